@@ -1,0 +1,1 @@
+"""The worker: runs a finite element code for a driver."""

@@ -1,0 +1,75 @@
+"""What a back end implements, and what it is given."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from protocol.arrays import Floats
+from protocol.errors import InputError
+from protocol.model import Batch, Description, FieldBasis, GradientMode, ModelSpec, Outcome
+
+
+class RunError(Exception):
+    """One run gave no responses. The message tells the user why."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """A back end's surroundings."""
+
+    spec: ModelSpec
+    # Takes a path relative to the study and gives a readable local one, or raises InputError.
+    # Ask for every file during set-up: that is how it reaches other machines and the fingerprint.
+    file: Callable[[str], Path]
+    workspace: Path  # for scratch files; it may not exist yet, and other workers may share it
+
+
+class Backend:
+    """Named inputs in, named responses out, the same every time.
+
+    A subclass validates `context.spec.table` in `__init__`, raising InputError with keys relative
+    to `[model]`, and sets `description`. It then implements `solve`, or `evaluate` if it can take
+    many runs at once.
+    """
+
+    runs_code: ClassVar[bool] = True  # whether a study can make it run code of the study's choice
+    description: Description
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.fields: Mapping[str, FieldBasis] = {}
+
+    def set_fields(self, fields: Mapping[str, FieldBasis]) -> None:
+        """Take the bases of `description.fields`. Called once, before any run."""
+        self.fields = {name: fields[name] for name in self.description.fields}
+
+    def solve(self, x: Floats, gradient: GradientMode | None) -> tuple[Floats, Floats | None]:
+        """One run: the responses, and their Jacobian (responses, columns) if asked for."""
+        raise NotImplementedError
+
+    def evaluate(self, batch: Batch) -> Outcome:
+        """All the runs of a batch. One that fails does not spoil the others."""
+        runs, columns = batch.x.shape
+        values = np.full((runs, len(self.description.responses)), np.nan)
+        jacobian = np.full((*values.shape, columns), np.nan) if batch.gradient else None
+        errors = {}
+        for row, x in enumerate(batch.x):
+            try:
+                values[row], derivatives = self.solve(x, batch.gradient)
+                if jacobian is not None and derivatives is not None:
+                    jacobian[row] = derivatives
+            except Exception as error:
+                values[row] = np.nan
+                expected = isinstance(error, RunError)
+                errors[row] = str(error) if expected else f"{type(error).__name__}: {error}"
+        return Outcome(values, jacobian, errors)
+
+    def operate(self, operation: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Carry out one of `description.operations`, on plain data and arrays."""
+        raise InputError(f"this back end does not offer '{operation}'")
+
+    def close(self) -> None:
+        """End whatever the back end started."""

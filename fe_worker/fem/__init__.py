@@ -1,0 +1,1 @@
+"""The finite element core behind the `skfem` back end."""

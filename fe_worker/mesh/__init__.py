@@ -1,0 +1,1 @@
+"""Meshes: read from files, or built from a grid or from lists."""

@@ -1,0 +1,110 @@
+"""What the driver and a back end tell each other about a model and its runs.
+
+A run's inputs are one row of numbers: the scalars of `Description.inputs` in their order, then
+the coefficients of each field in the order of `Description.fields`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from protocol.arrays import Floats, Ints
+
+GradientMode: TypeAlias = Literal["auto", "adjoint", "direct"]
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning: a fixed `code` for programs and a `message` for people."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """The `[model]` table, unread, and the names that it may use."""
+
+    table: Mapping[str, Any]
+    variables: Mapping[str, float] = field(default_factory=dict)  # with their means
+    constants: Mapping[str, float] = field(default_factory=dict)
+    fields: Mapping[str, float] = field(default_factory=dict)  # with a typical value
+
+
+@dataclass(frozen=True)
+class FieldSite:
+    """Where a back end needs the values of one random field."""
+
+    points: Floats  # (points, axes)
+    weights: Floats  # (points,): the length, area or volume that each point stands for
+    cells: Ints  # (points,): the cell of each point, counted from 0 with no gaps
+    box: Floats  # (2, axes): the least and greatest coordinates of the region
+
+
+@dataclass(frozen=True)
+class FieldBasis:
+    """A field at its site: map(mean + modes @ coefficients)."""
+
+    mean: Floats  # (points,)
+    modes: Floats  # (points, terms)
+    map: Literal["identity", "exp", "table"] = "identity"
+    table: Floats | None = None  # (2, knots): rising arguments and their values, joined by lines
+
+    @property
+    def terms(self) -> int:
+        return int(self.modes.shape[1])
+
+    def values(self, coefficients: Floats) -> Floats:
+        """The field for coefficients of shape (..., terms), as (..., points)."""
+        return self.values_and_slopes(coefficients)[0]
+
+    def values_and_slopes(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The field, and the slope of its map: d value / d coefficient = slope * mode."""
+        argument = coefficients @ self.modes.T
+        argument += self.mean
+        if self.map == "exp":
+            np.exp(argument, out=argument)
+            return argument, argument
+        if self.table is None:
+            return argument, np.broadcast_to(1.0, argument.shape)
+        knots, values = self.table
+        piece = np.clip(np.searchsorted(knots, argument) - 1, 0, len(knots) - 2)
+        slopes = (np.diff(values) / np.diff(knots))[piece]
+        return values[piece] + slopes * (argument - knots[piece]), slopes
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a back end needs and gives, once it has read its table."""
+
+    inputs: tuple[str, ...]  # the variables and constants that it uses
+    responses: tuple[str, ...]
+    fields: Mapping[str, FieldSite] = field(default_factory=dict)
+    gradients: tuple[GradientMode, ...] = ()  # empty where it gives no Jacobian
+    precision: float = 1e-14  # the relative noise of a response
+    operations: tuple[str, ...] = ()  # its optional capabilities
+    warnings: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Runs to make."""
+
+    x: Floats  # (runs, columns)
+    gradient: GradientMode | None = None
+    # Rows whose full solutions span a reduced basis. Given these, a back end with the "reduce"
+    # operation may answer with approximate values and their bounds.
+    snapshots: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The responses to a batch, row for row."""
+
+    values: Floats  # (runs, responses); a failed run's are NaN
+    jacobian: Floats | None = None  # (runs, responses, columns); NaN asks for finite differences
+    errors: Mapping[int, str] = field(default_factory=dict)  # the cause of each failed run
+    bounds: Floats | None = None  # (runs, responses): at least |value - exact|; 0 for a full solve
+    warnings: tuple[Notice, ...] = ()

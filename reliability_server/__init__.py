@@ -1,0 +1,1 @@
+"""The driver: reliability methods, and the pool that runs their model."""

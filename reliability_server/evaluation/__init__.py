@@ -1,0 +1,1 @@
+"""From points in standard normal space to limit-state values, through the model."""

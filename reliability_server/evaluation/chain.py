@@ -1,0 +1,85 @@
+"""Formulas of the model's responses as functions of the physical inputs, by the chain rule.
+
+A point is a row of the space's coordinates followed by the study's constants.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.arrays import Bools, Floats
+from protocol.formula import Formula
+from protocol.model import GradientMode, Outcome
+from reliability_server.evaluation.runs import Runs
+from reliability_server.probability.space import Space
+
+
+class Evaluated(NamedTuple):
+    values: Floats  # (points, formulas); NaN where the run failed or the formula is undefined
+    errors: Mapping[int, str]  # the model's causes, by point
+    gradients: Floats  # (points, formulas, columns), or no columns if none were asked for
+
+
+class Chain:
+    def __init__(self, space: Space, constants: Sequence[str], runs: Runs) -> None:
+        self.runs = runs
+        self.width = space.dimension + len(constants)
+        self.column = {name: column for column, name in enumerate(space.variables)}
+        self.column |= {name: space.dimension + index for index, name in enumerate(constants)}
+        self.responses: tuple[str, ...] = ()
+        self.model_columns = np.arange(self.width)
+        if runs.model is not None:
+            description = runs.model.description
+            self.responses = description.responses
+            scalars = [self.column[name] for name in description.inputs]
+            terms = [self.model_columns[space.fields[name]] for name in description.fields]
+            self.model_columns = np.concatenate([np.array(scalars, dtype=int), *terms])
+
+    def model_inputs(self, points: Floats) -> Floats:
+        """The rows that the model is sent."""
+        return np.take(points, self.model_columns, axis=1)
+
+    def named(self, points: Floats, responses: Floats) -> dict[str, Floats]:
+        """All that a formula may name."""
+        named = {name: points[:, column] for name, column in self.column.items()}
+        return named | dict(zip(self.responses, responses.T, strict=True))
+
+    def evaluate(
+        self, formulas: Sequence[Formula], points: Floats, gradient: GradientMode | None = None
+    ) -> Evaluated:
+        """Run the model, and apply the formulas."""
+        outcome = self.runs.evaluate(self.model_inputs(points), gradient)
+        return self.apply(formulas, points, outcome, differentiate=gradient is not None)
+
+    def apply(
+        self, formulas: Sequence[Formula], points: Floats, outcome: Outcome, differentiate: bool
+    ) -> Evaluated:
+        """Derivatives that pass through a response with no Jacobian come out as NaN."""
+        named = self.named(points, outcome.values)
+        values = np.empty((len(points), len(formulas)))
+        gradients = np.zeros((*values.shape, self.width if differentiate else 0))
+        for index, formula in enumerate(formulas):
+            if differentiate:
+                values[:, index], partials = formula.differentiate(named)
+                self._add_partials(gradients[:, index], partials, outcome.jacobian)
+            else:
+                values[:, index] = formula.evaluate(named)
+            values[self._failed(formula, outcome), index] = np.nan
+        return Evaluated(values, outcome.errors, gradients)
+
+    def _failed(self, formula: Formula, outcome: Outcome) -> Bools:
+        used = [index for index, name in enumerate(self.responses) if name in formula.names]
+        return np.asarray(~np.isfinite(outcome.values[:, used]).all(axis=1))
+
+    def _add_partials(
+        self, gradient: Floats, partials: Mapping[str, Floats], jacobian: Floats | None
+    ) -> None:
+        for name, partial in partials.items():
+            if name in self.column:
+                gradient[:, self.column[name]] += partial
+                continue
+            by_input = np.nan if jacobian is None else jacobian[:, self.responses.index(name)]
+            weight = partial[:, None]
+            with np.errstate(invalid="ignore"):
+                gradient[:, self.model_columns] += np.where(weight == 0, 0.0, weight * by_input)

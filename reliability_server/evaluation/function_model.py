@@ -1,0 +1,59 @@
+"""Plain Python functions as the model. They run in the driver: no code goes on the wire."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from protocol.errors import InputError
+from protocol.model import Batch, Description, FieldBasis, Outcome
+from reliability_server.progress import Progress
+
+
+class FunctionModel:
+    """One response for each function. Each takes the inputs as keywords."""
+
+    fingerprint = ""  # nothing tells whether a function has changed, so its runs are not stored
+    reused = 0
+
+    def __init__(
+        self,
+        functions: Mapping[str, Callable[..., Any]],
+        inputs: Sequence[str],
+        vectorised: bool,
+        progress: Progress,
+    ) -> None:
+        self.functions = list(functions.values())
+        self.description = Description(tuple(inputs), tuple(functions))
+        self.vectorised = vectorised
+        self.progress = progress
+
+    def set_fields(self, fields: Mapping[str, FieldBasis]) -> None:
+        """A function takes no fields."""
+
+    def evaluate(self, batch: Batch) -> Outcome:
+        values = np.full((len(batch.x), len(self.functions)), np.nan)
+        errors = {}
+        if self.vectorised:
+            try:
+                values.T[:] = self._call(list(batch.x.T.copy()))
+            except Exception:
+                pass  # run them one by one, to find those that fail
+            else:
+                self.progress.runs_finished(len(values))
+                return Outcome(values)
+        for row, x in enumerate(batch.x):
+            try:
+                arguments = list(x[:, None].copy()) if self.vectorised else x.tolist()
+                values[row] = np.array(self._call(arguments), dtype=float).reshape(-1)
+            except Exception as error:
+                errors[row] = f"{type(error).__name__}: {error}"
+            self.progress.runs_finished(1)
+        return Outcome(values, errors=errors)
+
+    def operate(self, operation: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        raise InputError(f"a plain function does not offer '{operation}'")
+
+    def _call(self, arguments: Sequence[Any]) -> list[Any]:
+        named = dict(zip(self.description.inputs, arguments, strict=True))
+        return [function(**named) for function in self.functions]

@@ -1,0 +1,195 @@
+"""The one thing that a method sees: a function G in standard normal space, failing at G <= 0."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from protocol.arrays import Bools, Floats
+from protocol.formula import Formula
+from protocol.model import GradientMode, Notice
+from reliability_server.evaluation.chain import Chain, Evaluated
+from reliability_server.evaluation.differences import Differences, take_differences
+from reliability_server.evaluation.failed_runs import FailedRuns
+from reliability_server.evaluation.runs import Runs
+from reliability_server.probability.space import Space
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A named limit state. A system's formula is the min or max of its components' formulas."""
+
+    formula: Formula
+    system: Literal["series", "parallel"] | None = None
+    components: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class LimitState:
+    """Points are rows of an array (points, dimension).
+
+    Any request may raise BudgetExhausted. A failed run raises RunFailed, or reads as -inf or +inf
+    if the user chose so. At a `trial` point, which no estimate rests on, it reads as NaN.
+    """
+
+    name: str
+    definition: Definition
+    space: Space
+    chain: Chain
+    constants: Mapping[str, float]
+    limit_states: Mapping[str, Definition]  # all those of the study
+    gradient: GradientMode | Literal["finite_difference"] = "auto"
+    failed_runs: FailedRuns = field(default_factory=FailedRuns)
+
+    @property
+    def dimension(self) -> int:
+        return self.space.dimension
+
+    @property
+    def runs(self) -> Runs:
+        """The analysis's counts, warnings and progress, shared with the relatives of this G."""
+        return self.chain.runs
+
+    @property
+    def remaining(self) -> int:
+        """How many more points the budget allows."""
+        return self.runs.budget - self.runs.evaluations
+
+    @property
+    def exact_gradients(self) -> bool:
+        """If so, a gradient costs little beside its value: ask for both at once."""
+        model = self.runs.model
+        offered = model is None or bool(model.description.gradients)
+        return offered and self.gradient != "finite_difference"
+
+    @property
+    def precision(self) -> float:
+        """The relative noise of the model's responses."""
+        return self.runs.model.description.precision if self.runs.model else 1e-15
+
+    @property
+    def components(self) -> list["LimitState"]:
+        """A system's parts; none for a plain limit state."""
+        return [self.other(name) for name in self.definition.components]
+
+    def other(self, name: str) -> "LimitState":
+        """Another limit state of the study, on the same runs."""
+        return replace(self, name=name, definition=self.limit_states[name])
+
+    def quantity(self, text: str) -> "LimitState":
+        """Any formula of the responses, variables and constants, on the same runs."""
+        formula = Formula(text)
+        formula.require_names([*self.chain.responses, *self.chain.column])
+        return replace(self, name=text, definition=Definition(formula))
+
+    def with_constants(self, changes: Mapping[str, float]) -> "LimitState":
+        return replace(self, constants={**self.constants, **changes})
+
+    def values(self, u: Floats, *, trial: bool = False) -> Floats:
+        """G at each point. A point that was just asked for is not run or counted again."""
+        return self.joint_values([self], u, trial=trial)[:, 0]
+
+    def fails(self, u: Floats) -> Bools:
+        """Whether G <= 0. Prefer this to `values`: the sign alone can be much cheaper."""
+        return self.values(u) <= 0
+
+    def gradients(
+        self, u: Floats, *, trial: bool = False, differences: Differences | None = None
+    ) -> tuple[Floats, Floats]:
+        """G and dG/du at each point. `differences` overrides the scheme, where one is needed."""
+        values, gradients = self.joint_gradients([self], u, trial=trial, differences=differences)
+        return values[:, 0], gradients[:, 0]
+
+    def joint_values(
+        self, states: Sequence["LimitState"], u: Floats, *, trial: bool = False
+    ) -> Floats:
+        """The values (points, states) of several relatives of this G, from one run a point."""
+        points = self.points(u)
+        found = self.chain.evaluate([state.definition.formula for state in states], points)
+        return found.values if trial else self.failed_runs.settle(found, points, self.space)
+
+    def joint_gradients(
+        self,
+        states: Sequence["LimitState"],
+        u: Floats,
+        *,
+        trial: bool = False,
+        differences: Differences | None = None,
+    ) -> tuple[Floats, Floats]:
+        """As `joint_values`, with the gradients (points, states, dimension)."""
+        found = self._differentiate(
+            states, u, np.arange(self.chain.width) < self.dimension, differences
+        )
+        by_x = found.gradients[:, :, : self.dimension]
+        by_u = np.stack([self.space.pull_back(u, by_x[:, k]) for k in range(len(states))], axis=1)
+        if trial:
+            return found.values, by_u
+        return self.failed_runs.settle(found, self.points(u), self.space), by_u
+
+    def constant_gradients(self, u: Floats, names: Sequence[str]) -> Floats:
+        """dG/d constant, (points, names). NaN where a run failed."""
+        columns = [self.chain.column[name] for name in names]
+        wanted = np.isin(np.arange(self.chain.width), columns)
+        return self._differentiate([self], u, wanted, None).gradients[:, 0, columns]
+
+    def noise(self, u: Floats) -> Floats:
+        """How far G may be off at points just asked for, given the model's precision."""
+        points = self.points(u)
+        responses = self.runs.evaluate(self.chain.model_inputs(points)).values
+        named = self.chain.named(points, responses)
+        total = np.zeros(len(u))
+        for name, partial in self.definition.formula.differentiate(named)[1].items():
+            precision = self.precision if name in self.chain.responses else 1e-15
+            total += precision * np.nan_to_num(np.abs(partial * named[name]))
+        return total
+
+    def points(self, u: Floats, shift: float = 0.0) -> Floats:
+        """The physical inputs and the constants, a row for each point."""
+        constants = np.array(list(self.constants.values()), dtype=float)
+        # For a finite difference a constant moves as a variable with a c.o.v. of a tenth would.
+        constants += 0.1 * shift * np.where(constants == 0, 1.0, np.abs(constants))
+        x = self.space.to_physical(np.asarray(u, dtype=float), shift)
+        return np.hstack([x, np.tile(constants, (len(x), 1))]) if self.constants else x
+
+    def _differentiate(
+        self,
+        states: Sequence["LimitState"],
+        u: Floats,
+        columns: Bools,
+        differences: Differences | None,
+    ) -> Evaluated:
+        """Exact derivatives where there are any, and finite differences for the other `columns`."""
+        formulas = [state.definition.formula for state in states]
+        points = self.points(u)
+        exact = self.gradient != "finite_difference" and self.exact_gradients
+        mode = self.gradient if self.gradient != "finite_difference" and exact else None
+        outcome = self.runs.evaluate(self.chain.model_inputs(points), mode)
+        found = self.chain.apply(formulas, points, outcome, differentiate=True)
+        missing = ~np.isfinite(found.gradients)
+        if not exact and self.runs.model is None:
+            missing[:] = True
+        missing &= columns & np.isfinite(found.values)[:, :, None]
+        wanted = np.asarray(missing.any(axis=1))
+        if not wanted.any():
+            return found
+        if exact:
+            self.runs.warn(Notice("finite_differences", self._fallback_message(wanted)))
+        scheme = differences or Differences.for_precision(self.precision)
+        derivatives = take_differences(
+            lambda moved: self.chain.evaluate(formulas, moved).values,
+            points,
+            found.values,
+            wanted,
+            above=self.points(u, scheme.step),
+            below=self.points(u, -scheme.step) if scheme.central else None,
+        )
+        rows, moved = np.nonzero(wanted)
+        known = found.gradients[rows, :, moved]
+        found.gradients[rows, :, moved] = np.where(missing[rows, :, moved], derivatives, known)
+        return found
+
+    def _fallback_message(self, wanted: Bools) -> str:
+        places: dict[str, int | slice] = {**self.chain.column, **self.space.fields}
+        names = ", ".join(name for name, place in places.items() if wanted[:, place].any())
+        return f"There is no exact derivative by {names}; finite differences were taken instead."

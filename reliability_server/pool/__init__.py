@@ -1,0 +1,1 @@
+"""Where model runs happen: the broker, its workers and the store."""

@@ -1,0 +1,1 @@
+"""Marginals, correlation and random fields."""

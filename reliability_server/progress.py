@@ -1,0 +1,20 @@
+"""What a run tells whoever watches it."""
+
+
+class Progress:
+    """Hears everything and shows nothing. The terminal and the service override what they show."""
+
+    def analysis_started(self, method: str, subject: str) -> None:
+        """An analysis of a limit state or a quantity begins."""
+
+    def runs_finished(self, count: int) -> None:
+        """`count` more model runs have their answers, from a worker or from the store."""
+
+    def estimate_improved(self, cov: float | None, runs_left: int | None) -> None:
+        """The c.o.v. so far, and about how many more runs the target needs."""
+
+    def workers_changed(self, alive: int) -> None:
+        """A worker joined or left."""
+
+    def say(self, message: str) -> None:
+        """Something that the user should know now, such as that no worker has joined."""
