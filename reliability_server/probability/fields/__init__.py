@@ -1,0 +1,1 @@
+"""Random fields, each reduced to map(mean + modes @ coefficients) at the model's points."""
