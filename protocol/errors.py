@@ -37,6 +37,28 @@ class InputError(Exception):
         return InputError(Problem((*parent, *p.key), p.message, p.source) for p in self.problems)
 
 
+class Faults:
+    """Gathers problems, so that all are told at once. `with faults:` catches an InputError."""
+
+    def __init__(self) -> None:
+        self.problems: list[Problem] = []
+
+    def add(self, key: Key, message: str) -> None:
+        self.problems.append(Problem(key, message))
+
+    def raise_if_any(self) -> None:
+        if self.problems:
+            raise InputError(dict.fromkeys(self.problems))
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if isinstance(error, InputError):
+            self.problems += error.problems
+        return isinstance(error, InputError)
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest known one, and the others."""
     names = list(known)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
@@ -99,12 +100,17 @@ class Table(BaseModel):
 T = TypeVar("T", bound=Table)
 
 
-def validate(table: type[T], data: Any, key: Key = ()) -> T:
-    """Read `data` as `table`, or raise InputError with all its faults, placed below `key`."""
+def validate(table: type[T], data: Any, key: Key = (), also_known: Iterable[str] = ()) -> T:
+    """Read `data` as `table`, or raise InputError with all its faults, placed below `key`.
+
+    `also_known` are keys that the caller has taken out, but that a misspelt one may have meant.
+    """
     try:
         return table.model_validate(data)
     except ValidationError as error:
-        problems = (Problem(key + _key_of(e, data), _message_of(e)) for e in error.errors())
+        problems = (
+            Problem(key + _key_of(e, data), _message_of(e, also_known)) for e in error.errors()
+        )
         raise InputError(dict.fromkeys(problems)) from None
 
 
@@ -121,11 +127,12 @@ def _key_of(error: ErrorDetails, data: Any) -> Key:
     return tuple(key)
 
 
-def _message_of(error: ErrorDetails) -> str:
+def _message_of(error: ErrorDetails, also_known: Iterable[str]) -> str:
     given, context = error["input"], error.get("ctx", {})
     match error["type"]:
         case "extra_forbidden" if isinstance(given, _Unknown):
-            return f"unknown key; {suggest(str(error['loc'][-1]), given.known)}"
+            known = (*given.known, *also_known) if len(error["loc"]) == 1 else given.known
+            return f"unknown key; {suggest(str(error['loc'][-1]), known)}"
         case "missing":
             return "is missing; add it"
         case "value_error":

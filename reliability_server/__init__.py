@@ -1,1 +1,27 @@
-"""The driver: reliability methods, and the pool that runs their model."""
+"""Betalink's driver: reliability methods, and the pool that runs their model."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from protocol.errors import InputError
+    from reliability_server.pool.errors import PoolError
+    from reliability_server.results import Result, Results
+    from reliability_server.study.api import Study
+
+__all__ = ["InputError", "PoolError", "Result", "Results", "Study"]
+
+_HOMES = {
+    "InputError": "protocol.errors",
+    "PoolError": "reliability_server.pool.errors",
+    "Result": "reliability_server.results",
+    "Results": "reliability_server.results",
+    "Study": "reliability_server.study.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `betalink --help` does not wait for numpy.
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

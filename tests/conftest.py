@@ -3,6 +3,7 @@ import os
 # Tests run side by side, so each keeps to one thread. This must come before numpy loads.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+os.environ["BETALINK_DEBUG"] = "1"  # a fault in a method raises, rather than ending as "failed"
 
 from hypothesis import HealthCheck, settings  # noqa: E402
 

@@ -1,12 +1,13 @@
 """Plain Python functions as the model. They run in the driver: no code goes on the wire."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from protocol.errors import InputError
-from protocol.model import Batch, Description, FieldBasis, Outcome
+from protocol.errors import InputError, suggest
+from protocol.model import Batch, Description, FieldBasis, ModelSpec, Outcome
 from reliability_server.progress import Progress
 
 
@@ -19,12 +20,17 @@ class FunctionModel:
     def __init__(
         self,
         functions: Mapping[str, Callable[..., Any]],
-        inputs: Sequence[str],
+        inputs: Sequence[str] | ModelSpec,
         vectorised: bool,
         progress: Progress,
     ) -> None:
-        self.functions = list(functions.values())
-        self.description = Description(tuple(inputs), tuple(functions))
+        spec = (
+            inputs if isinstance(inputs, ModelSpec) else ModelSpec({}, dict.fromkeys(inputs, 0.0))
+        )
+        self.functions = [(f, _keywords(name, f, spec)) for name, f in functions.items()]
+        used = {keyword for _, keywords in self.functions for keyword in keywords}
+        names = tuple(name for name in (*spec.variables, *spec.constants) if name in used)
+        self.description = Description(names, tuple(functions))
         self.vectorised = vectorised
         self.progress = progress
 
@@ -56,4 +62,20 @@ class FunctionModel:
 
     def _call(self, arguments: Sequence[Any]) -> list[Any]:
         named = dict(zip(self.description.inputs, arguments, strict=True))
-        return [function(**named) for function in self.functions]
+        return [f(**{name: named[name] for name in keywords}) for f, keywords in self.functions]
+
+
+def _keywords(name: str, function: Callable[..., Any], spec: ModelSpec) -> list[str]:
+    """The inputs that the signature names; with `**kwargs`, all the variables too."""
+    known = [*spec.variables, *spec.constants]
+    keywords: list[str] = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            keywords += spec.variables
+        elif parameter.name in known:
+            keywords.append(parameter.name)
+        elif parameter.default is parameter.empty:
+            remedy = suggest(parameter.name, known)
+            message = f"{name} takes the unknown name '{parameter.name}'; {remedy}"
+            raise InputError(message, ("limit_states",))
+    return keywords

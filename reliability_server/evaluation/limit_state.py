@@ -127,6 +127,13 @@ class LimitState:
             return found.values, by_u
         return self.failed_runs.settle(found, self.points(u), self.space), by_u
 
+    def physical_gradients(
+        self, states: Sequence["LimitState"], u: Floats, differences: Differences | None = None
+    ) -> Floats:
+        """dG/dx, (points, states, dimension). NaN where a run failed."""
+        wanted = np.arange(self.chain.width) < self.dimension
+        return self._differentiate(states, u, wanted, differences).gradients[:, :, wanted]
+
     def constant_gradients(self, u: Floats, names: Sequence[str]) -> Floats:
         """dG/d constant, (points, names). NaN where a run failed."""
         columns = [self.chain.column[name] for name in names]

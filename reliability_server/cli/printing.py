@@ -1,0 +1,44 @@
+"""A finished run or check, on standard output, with its warnings on standard error."""
+
+import json
+import sys
+
+import typer
+
+from reliability_server import summary
+from reliability_server.cli.exits import NO_ANSWER, complain
+from reliability_server.results import Results, plain
+from reliability_server.study.check import Check
+
+
+def print_results(results: Results, as_json: bool) -> None:
+    """Exits with status 3 if an analysis gave no answer."""
+    print(results.to_json() if as_json else summary.as_text(results), flush=True)
+    # A table on the screen shows the warnings already; one that is piped away must not hide them.
+    if as_json or not sys.stdout.isatty():
+        for warning in summary.warnings_of(results):
+            complain(f"Warning: {warning}")
+    if any(result.status != "converged" for result in results.analyses):
+        raise typer.Exit(NO_ANSWER)
+
+
+def print_check(check: Check, as_json: bool) -> None:
+    """Exits with status 3 if the check did not pass."""
+    text = json.dumps(plain(check), indent=2) if as_json else summary.printable(_describe(check))
+    print(text, flush=True)
+    for notice in check.warnings:
+        complain(f"Warning: {notice.message}")
+    if not check.passed:
+        raise typer.Exit(NO_ANSWER)
+
+
+def _describe(check: Check) -> str:
+    rows = [[name, f"{value:.7g}"] for name, value in check.responses.items()]
+    rows += [[f"limit state {name}", f"{value:.7g}"] for name, value in check.limit_states.items()]
+    lines = ["The study is valid. At the means:", *(f"  {x}" for x in summary.aligned(rows))]
+    for response, gradient in check.gradients.items():
+        rows = [[name, summary.numbers(value)] for name, value in gradient.items()]
+        lines += [f"Gradient of {response}:", *(f"  {x}" for x in summary.aligned(rows))]
+    if check.gradient_error is not None:
+        lines.append(f"Gradients differ from central differences by {check.gradient_error:.1e}.")
+    return "\n".join([*lines, *summary.describe_fields(check.fields)])

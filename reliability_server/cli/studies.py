@@ -1,0 +1,89 @@
+"""The commands that take a study file."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from reliability_server.cli.exits import plain_endings
+
+StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study file (TOML).")]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Local worker processes. Default: one for each core.")
+]
+MethodName = Annotated[
+    str | None, Option(metavar="NAME", help="Run this method on every limit state instead.")
+]
+Seed = Annotated[int | None, Option(metavar="N", min=0, help="Replace the study's seed.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change the study by dotted key. May be repeated."),
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+
+
+def run(
+    study: StudyFile,
+    workers: Workers = None,
+    method: MethodName = None,
+    seed: Seed = None,
+    settings: Settings = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="For the results, store and report. Default: STUDY.results"),
+    ] = None,
+    as_json: AsJson = False,
+    no_store: Annotated[bool, Option("--no-store", help="Keep and reuse no model runs.")] = False,
+    listen: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Admit remote workers, at tcp://HOST:PORT.")
+    ] = None,
+    dask: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run the model on this Dask scheduler.")
+    ] = None,
+) -> None:
+    """Run a study's analyses. Running it again resumes it.
+
+    Exit status: 0 done, 2 bad input, 3 an analysis gave no answer, 130 interrupted.
+
+    \b
+    Examples:
+      betalink run foundation.toml
+      betalink run bridge.toml --method form --set constants.allowed=0.14
+      betalink run bridge.toml --workers 8 --json > bridge.json
+    """
+    with plain_endings():
+        from reliability_server.cli.printing import print_results
+        from reliability_server.cli.terminal import watching
+        from reliability_server.pool.settings import PoolSettings
+        from reliability_server.study.api import run_study
+        from reliability_server.study.overrides import parse_settings
+        from reliability_server.study.source import Source
+
+        source = Source.read(study, parse_settings(settings or []))
+        pool = PoolSettings(workers, listen, dask, out or source.results_folder, not no_store)
+        with watching() as progress:
+            results = run_study(source, pool, progress, method, seed)
+        print_results(results, as_json)
+
+
+def check(
+    study: StudyFile, workers: Workers = None, settings: Settings = None, as_json: AsJson = False
+) -> None:
+    """Validate a study, solve it once at the means, and test the gradients.
+
+    \b
+    Example:
+      betalink check foundation.toml
+    """
+    with plain_endings():
+        from reliability_server.cli.printing import print_check
+        from reliability_server.cli.terminal import watching
+        from reliability_server.pool.settings import PoolSettings
+        from reliability_server.study.api import check_study
+        from reliability_server.study.overrides import parse_settings
+        from reliability_server.study.source import Source
+
+        source = Source.read(study, parse_settings(settings or []))
+        with watching() as progress:
+            outcome = check_study(source, PoolSettings(workers), progress)
+        print_check(outcome, as_json)

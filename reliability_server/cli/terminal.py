@@ -1,0 +1,76 @@
+"""Progress on standard error: a bar in a terminal, and nothing but notices when piped."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import TYPE_CHECKING
+
+from reliability_server.cli.exits import complain
+from reliability_server.progress import Progress
+from reliability_server.summary import printable
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+
+class Notices(Progress):
+    def say(self, message: str) -> None:
+        complain(message)
+
+
+class Bar(Notices):
+    """Keeps counts only; rich draws them a few times a second, so a run costs no drawing."""
+
+    def __init__(self) -> None:
+        self.workers: int | None = None
+        self.analysis_started("setting up", "")
+
+    def analysis_started(self, method: str, subject: str) -> None:
+        self.label = printable(f"{subject}, {method}" if subject else method)
+        self.started = time.monotonic()
+        self.done = 0
+        self.expected: int | None = None
+        self.cov: float | None = None
+
+    def runs_finished(self, count: int) -> None:
+        self.done += count
+
+    def estimate_improved(self, cov: float | None, runs_left: int | None) -> None:
+        self.cov = cov
+        self.expected = None if runs_left is None else self.done + runs_left
+
+    def workers_changed(self, alive: int) -> None:
+        self.workers = alive
+
+    def __rich__(self) -> "RenderableType":
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+        from rich.text import Text
+
+        done, expected = self.done, self.expected
+        facts = [f"{done:,} runs"]
+        if self.cov is not None and self.cov < 10:
+            facts.append(f"c.o.v. {100 * self.cov:.1f} %")
+        if self.workers is not None:
+            facts.append(f"{self.workers} worker{'s' * (self.workers != 1)}")
+        if expected is not None and 0 < done < expected:
+            left = (time.monotonic() - self.started) * (expected - done) / done
+            facts.append(f"{timedelta(seconds=round(min(left, 1e9)))} left")
+        row = Table.grid(padding=(0, 1))
+        row.add_row(Text(self.label), ProgressBar(expected, done, width=16), Text(", ".join(facts)))
+        return row
+
+
+@contextmanager
+def watching() -> Iterator[Progress]:
+    if not sys.stderr.isatty():
+        yield Notices()
+        return
+    from rich.console import Console
+    from rich.live import Live
+
+    bar = Bar()
+    with Live(bar, console=Console(stderr=True), transient=True, redirect_stdout=False):
+        yield bar

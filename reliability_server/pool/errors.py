@@ -1,0 +1,5 @@
+"""How a pool fails."""
+
+
+class PoolError(Exception):
+    """The runs cannot go on, through no fault of the study. The commands exit with status 3."""

@@ -1,0 +1,61 @@
+"""The `[[analyses]]` tables, each spread over the limit states that it is about."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from protocol.errors import InputError, Key, suggest
+from protocol.formula import Formula
+from protocol.tables import Number, Table, validate
+from reliability_server.methods import find_method
+from reliability_server.methods.options import Options
+from reliability_server.study.limit_states import read_formula
+from reliability_server.study.tables import AnalysisTable
+
+
+class TargetTable(Table):
+    target_beta: Number | None = None
+    """The reliability index to reach, where it differs from the study's."""
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One method on one limit state; on none, if it is about quantities or about all at once."""
+
+    key: Key
+    method: str
+    options: Options
+    limit_state: str | None
+    quantities: tuple[Formula, ...]
+    target_beta: float | None
+
+
+def read_analysis(
+    table: Any, key: Key, limit_states: Collection[str], target_beta: float | None
+) -> list[Analysis]:
+    head = validate(AnalysisTable, table, key)
+    options_table = find_method(head.method).Options
+    own = {name: value for name, value in table.items() if name not in AnalysisTable.model_fields}
+    if "target_beta" in options_table.model_fields:
+        if target_beta is not None and not own.keys() & {"target_beta", "target_pf"}:
+            own["target_beta"] = target_beta
+        target_beta = None  # the method aims at it, and gives its own verdict
+    elif "target_beta" in own:
+        target = {"target_beta": own.pop("target_beta")}
+        target_beta = validate(TargetTable, target, key).target_beta
+    options = validate(options_table, own, key, also_known=AnalysisTable.model_fields)
+    quantities = tuple(read_formula(text, (*key, "quantity")) for text in options.quantities())
+
+    subjects: Collection[str | None]
+    if head.limit_state is not None:
+        if head.limit_state not in limit_states:
+            remedy = suggest(head.limit_state, limit_states)
+            raise InputError(f"'{head.limit_state}' is unknown; {remedy}", (*key, "limit_state"))
+        subjects = [head.limit_state]
+    elif quantities or (limit_states and options.spans_limit_states()):
+        subjects = [None]
+    elif limit_states:
+        subjects = limit_states
+    else:
+        raise InputError('there is none; add one, such as g = "R - S"', ("limit_states",))
+    return [Analysis(key, head.method, options, name, quantities, target_beta) for name in subjects]

@@ -1,0 +1,130 @@
+"""`Study`, the way in from Python."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from protocol.errors import InputError
+from protocol.model import Notice
+from reliability_server.pool.settings import PoolSettings
+from reliability_server.progress import Progress
+from reliability_server.results import Results
+from reliability_server.study import folder
+from reliability_server.study.check import Check, check_model
+from reliability_server.study.plan import Plan, make_plan
+from reliability_server.study.runner import run_analyses
+from reliability_server.study.setup import Opener, Setup, raise_all_faults, set_up
+from reliability_server.study.source import Source
+
+
+class Study:
+    """A model, what is uncertain about it, and what to compute.
+
+    The keywords are the study file's tables, as dicts. A variable may also be a continuous
+    scipy.stats distribution. A limit state may also be a function, which takes the variables as
+    keyword floats, or as arrays if `vectorised`, and runs in this process.
+
+    Bad input raises `InputError`, with all the faults at once.
+    """
+
+    def __init__(self, *, vectorised: bool = False, **tables: Any) -> None:
+        self._adopt(Source(tables, vectorised=vectorised))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Self:
+        """Read a study file. `overrides` changes it by dotted key, as `--set` does."""
+        study = cls.__new__(cls)
+        study._adopt(Source.read(Path(path), overrides or {}))
+        return study
+
+    def run(
+        self,
+        workers: int | None = None,
+        *,
+        method: str | None = None,
+        seed: int | None = None,
+        out: str | os.PathLike[str] | None = None,
+        store: bool = True,
+        listen: str | None = None,
+        dask: Any = None,
+    ) -> Results:
+        """Run the analyses. The arguments are the flags of `betalink run`.
+
+        Without `out`, a study file's results go beside it unless `store` is false, and a study
+        built in code writes nothing. `dask` is an address or a `distributed.Client`.
+        """
+        results = Path(out) if out is not None else self._source.results_folder if store else None
+        settings = PoolSettings(workers, listen, dask, results, store)
+        return run_study(self._source, settings, Progress(), method, seed)
+
+    def check(self, workers: int | None = None) -> Check:
+        """Solve once at the means, and test the model's gradients."""
+        return check_study(self._source, PoolSettings(workers), Progress())
+
+    def _adopt(self, source: Source) -> None:
+        self._source = source
+        with source.locating():
+            plan = make_plan(source)
+            if plan.faults.problems:
+                raise_all_faults(plan, _opener(plan, PoolSettings(1), Progress()))
+
+
+def run_study(
+    source: Source,
+    settings: PoolSettings,
+    progress: Progress,
+    method: str | None = None,
+    seed: int | None = None,
+) -> Results:
+    with _started(source, settings, progress, method, seed) as setup:
+        results = run_analyses(setup)
+        return results if settings.results is None else save(results, setup, settings.results)
+
+
+def check_study(source: Source, settings: PoolSettings, progress: Progress) -> Check:
+    with _started(source, settings, progress) as setup:
+        return check_model(setup)
+
+
+def save(results: Results, setup: Setup, place: Path) -> Results:
+    """Write the results folder. If that fails the results are still given, with a warning."""
+    try:
+        folder.write_results(place, results)
+    except OSError as error:
+        notice = Notice(
+            "not_saved", f"The results could not be saved in {place}: {error.strerror}."
+        )
+        return replace(results, warnings=(*results.warnings, notice))
+    return results
+
+
+@contextmanager
+def _started(
+    source: Source,
+    settings: PoolSettings,
+    progress: Progress,
+    method: str | None = None,
+    seed: int | None = None,
+) -> Iterator[Setup]:
+    if settings.workers is not None and settings.workers < (0 if settings.listen else 1):
+        raise InputError("--workers must be at least 1, or 0 beside --listen")
+    with source.locating():
+        plan = make_plan(source, method, seed)
+        if plan.faults.problems:
+            settings = PoolSettings(1)
+        elif settings.results is not None:
+            folder.prepare(settings.results)
+        with set_up(plan, _opener(plan, settings, progress), progress) as setup:
+            yield setup
+
+
+def _opener(plan: Plan, settings: PoolSettings, progress: Progress) -> Opener:
+    def open_pool(spec: Any) -> Any:
+        from reliability_server.pool.opening import open_model
+
+        return open_model(spec, plan.source.folder, replace(settings, table=plan.pool), progress)
+
+    return open_pool

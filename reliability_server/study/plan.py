@@ -1,0 +1,166 @@
+"""A study, validated as far as that can be done without its model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from protocol.errors import Faults, InputError, Problem, suggest
+from protocol.model import ModelSpec
+from protocol.tables import to_number, validate
+from reliability_server.evaluation.limit_state import Definition
+from reliability_server.pool.settings import PoolTable
+from reliability_server.probability.fields.table import FieldTable
+from reliability_server.probability.marginals import Marginal, VariableTable, marginal_of
+from reliability_server.probability.space import Space
+from reliability_server.study.analyses import Analysis, read_analysis
+from reliability_server.study.limit_states import define
+from reliability_server.study.source import Source
+from reliability_server.study.tables import CorrelationTable, StudyTable
+
+MAX_ENTRIES = {
+    "variables": 5000,
+    "constants": 5000,
+    "fields": 100,
+    "limit_states": 1000,
+    "analyses": 1000,
+}
+
+
+@dataclass
+class Plan:
+    """The parts that are valid. Only a plan without `faults` may run."""
+
+    source: Source
+    table: StudyTable
+    faults: Faults
+    constants: dict[str, float] = field(default_factory=dict)
+    variables: dict[str, Marginal] = field(default_factory=dict)
+    fields: dict[str, FieldTable] = field(default_factory=dict)
+    variable_pairs: list[tuple[str, str, float]] = field(default_factory=list)
+    field_pairs: list[tuple[str, str, float]] = field(default_factory=list)
+    limit_states: dict[str, Definition] = field(default_factory=dict)
+    analyses: list[Analysis] = field(default_factory=list)
+    pool: PoolTable = field(default_factory=PoolTable)
+
+    @property
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        """The limit states that are plain Python functions."""
+        return {name: entry for name, entry in self.table.limit_states.items() if callable(entry)}
+
+    @property
+    def spec(self) -> ModelSpec:
+        """What the back end is told. A faulty entry has a stand-in, so its name stays known."""
+        means = {name: marginal.mean for name, marginal in self.variables.items()}
+        typical = {name: table.typical_value for name, table in self.fields.items()}
+        return ModelSpec(
+            self.table.model or {},
+            dict.fromkeys(self.table.variables, 1.0) | means,
+            dict.fromkeys(self.table.constants, 1.0) | self.constants,
+            dict.fromkeys(self.table.fields, 1.0) | typical,
+        )
+
+
+def make_plan(source: Source, method: str | None = None, seed: int | None = None) -> Plan:
+    """Read all the tables, gathering their faults. `method` and `seed` replace the study's."""
+    tables = dict(source.tables)
+    for name, limit in MAX_ENTRIES.items():
+        if isinstance(tables.get(name), dict | list) and len(tables[name]) > limit:
+            raise InputError(f"has more entries than the limit of {limit:,}", (name,))
+    if method is not None:
+        tables["analyses"] = [{"method": method}]
+    if seed is not None:
+        tables["seed"] = seed
+    faults = Faults()
+    plan = Plan(source, _read_top(tables, faults), faults)
+    _read_inputs(plan)
+    _check_names(plan)
+    with faults:
+        _read_correlation(plan)
+    with faults:
+        plan.pool = validate(PoolTable, plan.table.pool, ("pool",))
+    _read_limit_states(plan)
+    for index, analysis in enumerate(plan.table.analyses or [{}]):
+        with faults:
+            key = ("analyses", index) if method is None else ("--method",)
+            plan.analyses += read_analysis(
+                analysis, key, plan.table.limit_states, plan.table.target_beta
+            )
+    return plan
+
+
+def _read_top(tables: Mapping[str, Any], faults: Faults) -> StudyTable:
+    with faults:
+        return validate(StudyTable, tables)
+    faulty = {problem.key[0] for problem in faults.problems}
+    return validate(StudyTable, {key: tables[key] for key in tables if key not in faulty})
+
+
+def _read_inputs(plan: Plan) -> None:
+    for name, value in plan.table.constants.items():
+        try:
+            plan.constants[name] = to_number(value)
+        except ValueError as error:
+            plan.faults.add(("constants", name), str(error))
+    for name, entry in plan.table.variables.items():
+        try:
+            is_table = isinstance(entry, dict | list | str | int | float)
+            plan.variables[name] = marginal_of(
+                validate(VariableTable, entry) if is_table else entry
+            )
+        except InputError as error:
+            plan.faults.problems += error.under("variables", name).problems
+    for name, entry in plan.table.fields.items():
+        with plan.faults:
+            plan.fields[name] = validate(FieldTable, entry, ("fields", name))
+    if not plan.table.variables and not plan.table.fields:
+        example = 'R = { distribution = "normal", mean = 10, std = 1 }'
+        plan.faults.add(("variables",), f"nothing is uncertain; add a variable, such as {example}")
+    if plan.table.fields and plan.table.model is None:
+        plan.faults.add(("fields",), "a field needs a [model] to give it a place; add one")
+
+
+def _check_names(plan: Plan) -> None:
+    owners: dict[str, str] = {}
+    for kind in ("constants", "variables", "fields"):
+        for name in getattr(plan.table, kind):
+            if name in owners:
+                plan.faults.add((kind, name), f"is also in [{owners[name]}]; rename one of them")
+            elif name == "pi" or "`" in name or not name.strip():
+                plan.faults.add((kind, name), "a formula could not refer to this name; rename it")
+            owners[name] = kind
+
+
+def _read_correlation(plan: Plan) -> None:
+    pairs = validate(CorrelationTable, plan.table.correlation, ("correlation",)).pairs
+    variables, fields = plan.table.variables, plan.table.fields
+    problems, seen = [], set()
+    for index, pair in enumerate(pairs):
+        key, names = ("correlation", "pairs", index), frozenset(pair[:2])
+        if unknown := [name for name in pair[:2] if name not in variables and name not in fields]:
+            remedy = suggest(unknown[0], [*variables, *fields])
+            problems.append(Problem(key, f"'{unknown[0]}' is unknown; {remedy}"))
+        elif len(names) == 1 or names in seen:
+            problems.append(Problem(key, "name two different inputs, and each pair only once"))
+        elif names <= variables.keys():
+            plan.variable_pairs.append(pair)
+        elif names <= fields.keys():
+            plan.field_pairs.append(pair)
+        else:
+            problems.append(Problem(key, "pair two variables or two fields, not one of each"))
+        seen.add(names)
+    if problems:
+        raise InputError(problems)
+    if plan.variable_pairs and len(plan.variables) == len(variables):
+        Space(plan.variables, plan.variable_pairs)  # refuses pairs that no joint law has
+
+
+def _read_limit_states(plan: Plan) -> None:
+    known: dict[str, Definition] = {}
+    for name in plan.table.limit_states:
+        with plan.faults:
+            plan.limit_states[name] = define(name, plan.table.limit_states, known)
+    if plan.functions and plan.table.model is not None:
+        plan.faults.add(
+            ("limit_states", next(iter(plan.functions))),
+            "a plain function cannot be used beside a model; write a formula of the responses",
+        )

@@ -1,0 +1,129 @@
+"""A plan joined to its running model: the fields expanded, and every name accounted for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from protocol.errors import InputError
+from protocol.model import Description, ModelSpec, Notice
+from reliability_server.evaluation.chain import Chain
+from reliability_server.evaluation.failed_runs import FailedRuns
+from reliability_server.evaluation.function_model import FunctionModel
+from reliability_server.evaluation.limit_state import Definition, LimitState
+from reliability_server.evaluation.model import Model
+from reliability_server.evaluation.runs import Runs
+from reliability_server.methods.options import Options
+from reliability_server.pool.errors import PoolError
+from reliability_server.probability.space import Space
+from reliability_server.progress import Progress
+from reliability_server.study.limit_states import response_of
+from reliability_server.study.plan import Plan
+
+Opener: TypeAlias = Callable[[ModelSpec], AbstractContextManager[Model]]
+
+
+@dataclass(frozen=True)
+class Setup:
+    plan: Plan
+    model: Model | None
+    space: Space
+    progress: Progress
+    fields: dict[str, dict[str, Any]] = field(default_factory=dict)  # each expansion's figures
+    warnings: tuple[Notice, ...] = ()  # those that bear on every analysis
+
+    def limit_state(
+        self, name: str, definition: Definition, options: Options, needs_model: bool = True
+    ) -> LimitState:
+        """A limit state with its own fresh counts."""
+        runs = Runs(self.model if needs_model else None, options.max_evaluations, self.progress)
+        return LimitState(
+            name,
+            definition,
+            self.space,
+            Chain(self.space, list(self.plan.constants), runs),
+            self.plan.constants,
+            self.plan.limit_states,
+            options.gradient,
+            FailedRuns("stop" if options.failed_runs == "stop" else "failure"),
+        )
+
+
+@contextmanager
+def set_up(plan: Plan, opener: Opener, progress: Progress) -> Iterator[Setup]:
+    """Start the model. Raises InputError with the faults of the plan and the model together."""
+    if plan.faults.problems:
+        raise_all_faults(plan, opener)
+    with _open(plan, opener, progress) as model:
+        description = model.description if model else Description((), ())
+        _check_against(plan, description)
+        plan.faults.raise_if_any()
+        if model is None or not plan.fields:
+            if model is not None:
+                model.set_fields({})
+            space = Space(plan.variables, plan.variable_pairs)
+            yield Setup(plan, model, space, progress, warnings=description.warnings)
+            return
+        from reliability_server.probability.fields.expand import expand_fields
+
+        expansion = expand_fields(plan.fields, description.fields, plan.field_pairs)
+        model.set_fields(expansion.bases)
+        terms = {name: basis.terms for name, basis in expansion.bases.items()}
+        space = Space(plan.variables, plan.variable_pairs, terms, expansion.mixing)
+        warnings = (*description.warnings, *expansion.warnings)
+        yield Setup(plan, model, space, progress, expansion.summary, warnings)
+
+
+def raise_all_faults(plan: Plan, opener: Opener) -> None:
+    """Raise a faulty plan's faults, with whatever the model adds to them."""
+    table = plan.table
+    valid = len(plan.constants) + len(plan.variables) + len(plan.fields)
+    stand_ins = valid < len(table.constants) + len(table.variables) + len(table.fields)
+    try:
+        with suppress(PoolError), _open(plan, opener, Progress()) as model:
+            _check_against(plan, model.description if model else Description((), ()))
+    except InputError as error:
+        # With stand-ins for values, only the model's complaints about spelling can be trusted.
+        plan.faults.problems += [
+            problem for problem in error.problems if not stand_ins or "unknown" in problem.message
+        ]
+    plan.faults.raise_if_any()
+
+
+def _open(plan: Plan, opener: Opener, progress: Progress) -> AbstractContextManager[Model | None]:
+    if plan.table.model is not None:
+        return opener(plan.spec)
+    if plan.functions:
+        functions = {response_of(name): function for name, function in plan.functions.items()}
+        return nullcontext(FunctionModel(functions, plan.spec, plan.source.vectorised, progress))
+    return nullcontext()
+
+
+def _check_against(plan: Plan, description: Description) -> None:
+    table, faults = plan.table, plan.faults
+    inputs = [*table.variables, *table.constants]
+    for name in description.responses:
+        if name in inputs or name == "pi":
+            faults.add(("model", "responses", name), "is also an input's name; rename one of them")
+    for name in table.fields:
+        if table.model is not None and name not in description.fields:
+            faults.add(("fields", name), "the model does not use this field; use it or remove it")
+    known = [*description.responses, *inputs]
+    for name, definition in plan.limit_states.items():
+        key = ("limit_states", name)
+        if definition.system:
+            continue
+        if fields := [field for field in definition.formula.names if field in table.fields]:
+            faults.add(key, f"the field '{fields[0]}' has no single value; use a model's response")
+            continue
+        with faults:
+            definition.formula.require_names(known, key)
+    for analysis in plan.analyses:
+        for quantity in analysis.quantities:
+            with faults:
+                quantity.require_names(known, (*analysis.key, "quantity"))
+        wanted, offered = analysis.options.gradient, description.gradients
+        if description.responses and wanted not in ("auto", "finite_difference", *offered):
+            choices = ", ".join(dict.fromkeys(("auto", *offered, "finite_difference")))
+            message = f"this model has no {wanted} gradients; choose from: {choices}"
+            faults.add((*analysis.key, "gradient"), message)

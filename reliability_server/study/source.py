@@ -1,0 +1,58 @@
+"""Where a study came from, so that a fault can be shown at its file and line."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from protocol.errors import InputError, Key, Problem
+from protocol.text import read_text
+from reliability_server.study import toml
+from reliability_server.study.overrides import override
+
+MAX_STUDY_BYTES = 8 * 2**20
+
+
+@dataclass(frozen=True)
+class Source:
+    tables: Mapping[str, Any]
+    path: Path | None = None  # None for a study built in code
+    text: str = ""
+    overridden: tuple[Key, ...] = ()
+    folder: Path = field(default_factory=Path.cwd)  # paths in the study start here
+    vectorised: bool = False  # whether limit states that are plain functions take arrays
+
+    @property
+    def results_folder(self) -> Path | None:
+        return self.path and self.folder / f"{self.path.stem}.results"
+
+    @staticmethod
+    def read(path: Path, overrides: Mapping[str, Any]) -> "Source":
+        text = read_text(path, MAX_STUDY_BYTES)
+        tables = toml.parse(text, str(path))
+        keys = tuple(override(tables, key, value) for key, value in overrides.items())
+        return Source(tables, path, text, keys, path.absolute().parent)
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Add the file and line to any InputError raised inside, and sort it by line."""
+        try:
+            yield
+        except InputError as error:
+            if self.path is None:
+                raise
+            lines = toml.lines_of_keys(self.text)
+            placed = sorted((self._place(p, lines) for p in error.problems), key=lambda p: p[0])
+            raise InputError(problem for _, problem in placed) from None
+
+    def _place(self, problem: Problem, lines: Mapping[Key, int]) -> tuple[int, Problem]:
+        key = problem.key
+        if problem.source:
+            return 0, problem
+        if any(key[: len(changed)] == changed for changed in self.overridden):
+            return 0, replace(problem, source=f"{self.path} (as changed by --set)")
+        while key and key not in lines:
+            key = key[:-1]
+        source = f"{self.path}, line {lines[key]}" if key else str(self.path)
+        return lines.get(key, 0), replace(problem, source=source)

@@ -1,0 +1,70 @@
+"""The tables that the study file itself defines; methods, marginals and back ends have theirs."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from protocol.tables import AnySpelling, Integer, Number, Table
+from reliability_server.methods import METHODS
+
+Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
+
+
+class StudyTable(Table):
+    """A Betalink study."""
+
+    title: str = ""
+    """The heading of the results and the report."""
+    seed: Seed = 0
+    """The same seed gives the same samples."""
+    target_beta: Number | None = None
+    """The reliability index to reach. Each result then carries a verdict."""
+    constants: dict[str, Any] = Field(default_factory=dict)
+    """Named numbers for formulas."""
+    variables: dict[str, Any] = Field(default_factory=dict)
+    """The random variables, by name."""
+    correlation: dict[str, Any] = Field(default_factory=dict)
+    fields: dict[str, Any] = Field(default_factory=dict)
+    """The random fields, by name."""
+    model: dict[str, Any] | None = None
+    """The back end and its keys. Leave it out where the limit states need only the variables."""
+    pool: dict[str, Any] = Field(default_factory=dict)
+    limit_states: dict[str, Any] = Field(default_factory=dict)
+    """Formulas of responses, variables and constants. Failure is a value <= 0."""
+    analyses: list[Any] = Field(default_factory=list)
+    """What to compute. The default is `auto` on each limit state."""
+
+
+class CorrelationTable(Table):
+    """Correlation between variables, or between fields."""
+
+    pairs: list[tuple[str, str, Annotated[Number, Field(ge=-1, le=1)]]] = Field(
+        default_factory=list
+    )
+    """Two names and Pearson's coefficient, as in ["a", "b", 0.3]."""
+
+
+class SystemTable(Table):
+    """A system of other limit states."""
+
+    series: Annotated[list[str], Field(min_length=1)] | None = None
+    """The system fails when any of these fails."""
+    parallel: Annotated[list[str], Field(min_length=1)] | None = None
+    """The system fails when all of these fail."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.series is None) == (self.parallel is None):
+            raise ValueError("give either series or parallel; a system may name other systems")
+        return self
+
+
+class AnalysisTable(Table):
+    """The keys of an analysis that are not its method's."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    method: Annotated[Literal[METHODS], AnySpelling] = "auto"  # type: ignore[valid-type]
+    """The reliability method."""
+    limit_state: str | None = None
+    """The limit state to analyse. The default is each of them."""

@@ -1,0 +1,119 @@
+"""TOML as people type it: read, with the line of every key and plain words for its faults."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from typing import Any
+
+from protocol.errors import InputError, Key, Problem
+
+_TOKEN = re.compile(
+    r'''(?P<string>"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')
+       |(?P<comment>\#[^\n]*)
+       |(?P<word>[\w+-]+)
+       |(?P<mark>[^ \t])''',
+    re.VERBOSE | re.DOTALL,
+)
+
+# The first pattern that the faulty line matches gives the remedy.
+_REMEDIES = (
+    (r"[“”„‘’«»]", 'it has typographic quotes; type straight ones (")'),
+    (
+        r"=\s*[-+]?[\d.]+,\d",
+        "a number has a decimal comma or a thousands separator; write it as in 1234.5",
+    ),
+    (r'"[^"]*\\', "write a path with / or in single quotes, as in 'meshes\\plate.msh'"),
+    (r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))", "put a digit on each side of the point, as in 0.5"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
+    (r"=\s*(?!true|false)[^\W\d]", 'put text and formulas in quotes, as in "normal"'),
+    (r"\{[^}]*$", "keep a { } table on one line, or give it a [heading]"),
+    (r"^\s*\w+( \w+)+\s*=", 'put a name with spaces in quotes, as in "dead load"'),
+)
+
+
+def parse(text: str, name: str) -> dict[str, Any]:
+    """The tables of a file called `name`. Raises InputError with the line."""
+    try:
+        return tomllib.loads(text if text.isascii() else _TOKEN.sub(_admit, text))
+    except RecursionError:
+        raise InputError([Problem((), "brackets are nested too deeply", name)]) from None
+    except ValueError as error:
+        cause, _, place = str(error).partition(" (at ")
+        lines = text.rstrip().split("\n")
+        found = re.search(r"line (\d+)", place)
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        line = lines[number - 1].strip()[:300]
+        if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
+            remedy = "a key or table is given twice; keep one"
+        else:
+            remedies = (remedy for pattern, remedy in _REMEDIES if re.search(pattern, line))
+            remedy = next(remedies, "check the quotes, commas and brackets")
+        message = f"not valid TOML ({cause}): {remedy}\n    {line}"
+        raise InputError([Problem((), message, f"{name}, line {number}")]) from None
+
+
+def _admit(token: re.Match[str]) -> str:
+    """Allow what TOML forbids but means only one thing: `σ = 1`, a no-break space, a true minus."""
+    text = token[0]
+    if token.lastgroup == "word" and not text.isascii():
+        return f'"{text}"'
+    return {"\xa0": " ", "−": "-"}.get(text, text)
+
+
+def lines_of_keys(text: str) -> dict[Key, int]:
+    """The line on which each key of a valid file first appears."""
+    lines: dict[Key, int] = {}
+    last_index: dict[Key, int] = {}  # of each [[array of tables]]
+    table: Key = ()
+    tokens = _tokens(text)
+
+    def read_key(parent: Key, token: str, line: int) -> Key:
+        """Read a dotted key, up to and with the `=` or `]` after it."""
+        key = parent
+        while token not in ("=", "]"):
+            if token != ".":
+                key += (last_index[key],) if key in last_index else ()
+                key += (tomllib.loads(f"k = {token}")["k"] if token[0] in "\"'" else token,)
+                lines.setdefault(key, line)
+            token, line = next(tokens)
+        return key
+
+    def read_value(key: Key, token: str) -> str:
+        """Read a value, and give the token that ends it."""
+        closing, index = {"[": "]", "{": "}"}.get(token), 0
+        while closing and token != closing:
+            token, line = next(tokens)
+            if token in ("\n", ",", closing):
+                continue
+            if closing == "}":
+                token = read_value(read_key(key, token, line), next(tokens)[0])
+            else:
+                lines[(*key, index)] = line
+                token, index = read_value((*key, index), token), index + 1
+        token = next(tokens)[0]
+        while token not in ("\n", ",", "]", "}"):
+            token = next(tokens)[0]
+        return token
+
+    for token, line in tokens:
+        if token == "[":
+            token, line = next(tokens)
+            if token != "[":
+                table = read_key((), token, line)
+                continue
+            table = read_key((), next(tokens)[0], line)
+            next(tokens)
+            last_index[table] = last_index.get(table, -1) + 1
+            table += (last_index[table],)
+            lines[table] = line
+        elif token != "\n":
+            read_value(read_key(table, token, line), next(tokens)[0])
+    return lines
+
+
+def _tokens(text: str) -> Iterator[tuple[str, int]]:
+    line = 1
+    for token in _TOKEN.finditer(text + "\n"):
+        if token.lastgroup != "comment" and token[0] != "\xa0":
+            yield token[0], line
+        line += token[0].count("\n")
