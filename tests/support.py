@@ -1,6 +1,8 @@
 """What tests of all three packages share."""
 
 import os
+import subprocess
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -24,6 +26,14 @@ def require(available, what):
     """Skip a test whose optional solver or tool is missing; under CI that is a failure."""
     if not available:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
+
+
+def betalink(*arguments, cwd=None, **keywords):
+    """Run the installed command, as a user does. No ending may show a traceback."""
+    command = [Path(sysconfig.get_path("scripts")) / "betalink", *map(str, arguments)]
+    done = subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", **keywords)
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
 
 
 def limit_state(text, space, *, constants=None, gradient="auto", budget=10**7, model=None):

@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from threadpoolctl import threadpool_limits
+
 from protocol.errors import InputError
-from protocol.model import Notice
+from protocol.model import ModelSpec, Notice
+from reliability_server.evaluation.model import Model
 from reliability_server.pool.settings import PoolSettings
 from reliability_server.progress import Progress
 from reliability_server.results import Results
@@ -117,12 +120,15 @@ def _started(
             settings = PoolSettings(1)
         elif settings.results is not None:
             folder.prepare(settings.results)
-        with set_up(plan, _opener(plan, settings, progress), progress) as setup:
+        # The cores are the workers'. One thread also keeps the last digits of the samples, by
+        # which the store knows them. A plain function runs here, and may use all the cores.
+        threads = threadpool_limits(None if plan.functions else 1)
+        with threads, set_up(plan, _opener(plan, settings, progress), progress) as setup:
             yield setup
 
 
 def _opener(plan: Plan, settings: PoolSettings, progress: Progress) -> Opener:
-    def open_pool(spec: Any) -> Any:
+    def open_pool(spec: ModelSpec) -> AbstractContextManager[Model]:
         from reliability_server.pool.opening import open_model
 
         return open_model(spec, plan.source.folder, replace(settings, table=plan.pool), progress)

@@ -1,0 +1,75 @@
+import pytest
+
+from protocol.errors import InputError
+from reliability_server.study.overrides import override, parse_settings
+from reliability_server.study.toml import lines_of_keys, parse
+
+TEXT = """\
+title = '''a [b]
+c = 1'''  # d = 2
+[variables]
+σ = { mean = 1.5, "a.b" = 2 }
+[[model.loads]]
+force = [
+  0,
+  { a.b = 1 },
+]
+[[model.loads]]
+[model.loads.on]
+x = 1979-05-27T07:32:00Z
+"""
+
+
+def test_each_key_has_its_line():
+    lines = lines_of_keys(TEXT)
+    assert ("c",) not in lines
+    assert ("d",) not in lines
+    assert lines["variables", "σ", "a.b"] == 4
+    assert lines["model", "loads", 0, "force", 1, "a", "b"] == 8
+    assert lines["model", "loads", 1] == 10
+    assert lines["model", "loads", 1, "on", "x"] == 12
+
+
+def test_greek_keys_and_typographic_signs_need_no_quotes():
+    assert parse('σ_y =\xa0−2.5\nb = "σ − 1"', "s") == {"σ_y": -2.5, "b": "σ − 1"}
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("mean = 1,5", "decimal comma"),
+        ("R = { mean = 1,5, std = 2 }", "decimal comma"),
+        ("title = “Beam”", "typographic quotes"),
+        ('mesh = "C:\\meshes\\plate.msh"', "single quotes"),
+        ("cov = .5", "a digit on each side"),
+        ("separable = True", "lower case"),
+        ("distribution = normal", "in quotes"),
+        ("dead load = 1", "name with spaces"),
+        ("seed = 2", "given twice"),
+    ],
+)
+def test_a_syntax_error_has_its_line_and_remedy(line, remedy):
+    with pytest.raises(InputError, match=rf"s\.toml, line 2: .*{remedy}"):
+        parse(f"seed = 1\n{line}\n", "s.toml")
+
+
+def test_settings_reach_tables_and_lists():
+    tables = {"model": {"loads": [{"p": 1}]}}
+    settings = ["model.loads[0].p=2.5", "analyses.0.method=form", 'constants."a.b"=[1, 2]']
+    for key, value in parse_settings(settings).items():
+        override(tables, key, value)
+    assert tables == {
+        "model": {"loads": [{"p": 2.5}]},
+        "analyses": [{"method": "form"}],
+        "constants": {"a.b": [1, 2]},
+    }
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [("seed", "KEY=VALUE"), ("loads.5.p=1", "a list of 1"), ("seed.x=1", "not a table")],
+)
+def test_a_setting_that_has_no_place(setting, cause):
+    with pytest.raises(InputError, match=cause):
+        for key, value in parse_settings([setting]).items():
+            override({"seed": 1, "loads": [{}]}, key, value)
