@@ -20,7 +20,8 @@ class ExponentialModes:
         """The modes `which` (points, modes), each with a mean square of 1."""
         angles, odd = self.angles[which], which % 2
         phase = np.outer((x - self.middle) / self.half_width, angles) - odd * (np.pi / 2)
-        return np.cos(phase) * np.sqrt(2 / (1 + (1 - 2 * odd) * np.sinc(2 * angles / np.pi)))
+        mean_squares = (1 + (1 - 2 * odd) * np.sinc(2 * angles / np.pi)) / 2
+        return np.asarray(np.cos(phase) / np.sqrt(mean_squares))
 
 
 def exponential_modes(low: float, high: float, length: float, count: int) -> ExponentialModes:

@@ -37,7 +37,10 @@ def expand_fields(
             raise InputError("only separable, independent fields", ("fields", name))
         count = table.terms or 2000
         lengths = np.broadcast_to(table.length, axes)
-        lines = [exponential_modes(*site.box[:, a], lengths[a], count) for a in range(axes)]
+        lines = [
+            exponential_modes(low, high, length, count)
+            for low, high, length in zip(*site.box, lengths, strict=True)
+        ]
         shares, orders = np.ones(1), np.zeros((1, 0), dtype=int)
         for line in lines:
             products = np.outer(shares, line.shares).ravel()
