@@ -86,6 +86,9 @@ class Description:
     precision: float = 1e-14  # the relative noise of a response
     operations: tuple[str, ...] = ()  # its optional capabilities
     warnings: tuple[Notice, ...] = ()
+    # What decides the responses beside the table and its files, such as the solver's version.
+    # None where that cannot be known: runs stored by an earlier command are then not reused.
+    version: str | None = ""
 
 
 @dataclass(frozen=True)

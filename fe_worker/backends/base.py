@@ -10,6 +10,7 @@ import numpy as np
 from protocol.arrays import Floats
 from protocol.errors import InputError
 from protocol.model import Batch, Description, FieldBasis, GradientMode, ModelSpec, Outcome
+from protocol.tables import Table
 
 
 class RunError(Exception):
@@ -36,6 +37,7 @@ class Backend:
     """
 
     runs_code: ClassVar[bool] = True  # whether a study can make it run code of the study's choice
+    keys: ClassVar[type[Table] | None] = None  # its `[model]` table, for the study file's schema
     description: Description
 
     def __init__(self, context: Context) -> None:
@@ -45,6 +47,31 @@ class Backend:
     def set_fields(self, fields: Mapping[str, FieldBasis]) -> None:
         """Take the bases of `description.fields`. Called once, before any run."""
         self.fields = {name: fields[name] for name in self.description.fields}
+
+    def named(self, x: Floats) -> dict[str, Any]:
+        """The inputs of a run, or of rows of runs, by name; a field as its values at its site."""
+        named: dict[str, Any] = dict(zip(self.description.inputs, x.T.copy(), strict=False))
+        start = len(named)
+        for name, basis in self.fields.items():
+            named[name] = basis.values(x[..., start : start + basis.terms])
+            start += basis.terms
+        return named
+
+    def by_columns(self, x: Floats, derivatives: Mapping[str, Any]) -> Floats:
+        """One response's row of the Jacobian, from its derivatives by what `named` gave.
+
+        An input that is left out gets finite differences.
+        """
+        row = np.full(x.shape, np.nan)
+        for column, name in enumerate(self.description.inputs):
+            row[..., column] = derivatives.get(name, np.nan)
+        start = len(self.description.inputs)
+        for name, basis in self.fields.items():
+            terms = slice(start, start := start + basis.terms)
+            if name in derivatives:
+                slopes = basis.values_and_slopes(x[..., terms])[1]
+                row[..., terms] = (derivatives[name] * slopes) @ basis.modes
+        return row
 
     def solve(self, x: Floats, gradient: GradientMode | None) -> tuple[Floats, Floats | None]:
         """One run: the responses, and their Jacobian (responses, columns) if asked for."""

@@ -1,0 +1,39 @@
+"""Keys that several back ends share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from fe_worker.backends.base import Context
+from protocol.errors import Faults, InputError, Key
+from protocol.tables import OneOrMore, Positive
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
+        raise ValueError(f"'{repeated[0]}' is listed twice; remove one")
+    return names
+
+
+Names = Annotated[list[str], Field(min_length=1), AfterValidator(_distinct), OneOrMore]
+Paths = Annotated[list[str], OneOrMore]
+Precision = Annotated[Positive, Field(lt=0.1)]
+
+
+def fetch(context: Context, name: str, key: Key) -> Path:
+    """`context.file`, with its complaint placed at `key`."""
+    try:
+        return context.file(name).absolute()
+    except InputError as error:
+        raise error.under(*key) from None
+
+
+def fetch_all(context: Context, names: Iterable[str], key: str) -> dict[str, Path]:
+    faults, paths = Faults(), {}
+    for index, name in enumerate(names):
+        with faults:
+            paths[name] = fetch(context, name, (key, index))
+    faults.raise_if_any()
+    return paths

@@ -1,0 +1,189 @@
+"""A user's Python files: all asked for through the context, and kept apart from other studies'."""
+
+import ast
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import chdir, contextmanager, suppress
+from importlib.abc import MetaPathFinder
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path, PurePosixPath
+from types import CodeType, ModuleType
+from typing import Any
+
+from fe_worker.backends.base import Context
+from fe_worker.backends.file_watch import watching_reads
+from fe_worker.backends.keys import fetch, fetch_all
+from protocol.errors import InputError, suggest
+from protocol.model import Notice
+from protocol.text import read_text
+
+_MAX_BYTES = 64 * 2**20
+_PROCESS = threading.RLock()  # the working folder and sys.modules belong to the whole process
+
+
+def _parse(path: Path) -> ast.Module:
+    return ast.parse(read_text(path, _MAX_BYTES), str(path))
+
+
+class _FromSource(SourceFileLoader):
+    """Cached bytecode can miss an edit made within the same second, so none is used."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        return compile(_parse(Path(self.path)), self.path, "exec", dont_inherit=True)
+
+
+class UserCode(MetaPathFinder):
+    """The file of `reference` ("file.py:name"), and the modules beside it that it imports."""
+
+    def __init__(self, context: Context, reference: str, files: Sequence[str]) -> None:
+        self.context = context
+        name = _split(reference, "function")[0]
+        self.folder = fetch(context, name, ("function",)).parent
+        self.prefix = PurePosixPath(name).parent  # the same folder, as the study names it
+        self.known = set(fetch_all(context, files, "files").values())
+        self.unlisted: set[Path] = set()
+        self.sources: dict[str, Path | None] = {}  # by module name; None if it is not the user's
+        self.modules: dict[str, ModuleType] = {}
+        self.entries: dict[Path, ModuleType] = {}
+        for path in sorted(self.known):
+            if path.suffix == ".py" and path.is_relative_to(self.folder):
+                self._find(".".join(path.relative_to(self.folder).with_suffix("").parts))
+
+    def function(self, reference: str, key: str) -> Callable[..., Any]:
+        """Import a function. The files that its module reads meanwhile are asked for too."""
+        file, name = _split(reference, key)
+        path = fetch(self.context, file, (key,))
+        try:
+            self._scan(path, "")
+            with self._installed(), watching_reads(self.folder, self._ask_for):
+                module = self._load(path)
+        except (Exception, SystemExit) as error:
+            raise InputError(f"cannot import {file}: {self.explain(error)}", (key,)) from None
+        function: object = getattr(module, name, None)
+        if not callable(function):
+            names = [n for n, item in vars(module).items() if callable(item) and n[0] != "_"]
+            raise InputError(f"{file} has no function '{name}'; {suggest(name, names)}", (key,))
+        return function
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with self._installed(), watching_reads(self.folder, self.unlisted.add):
+            yield
+
+    def warnings(self) -> tuple[Notice, ...]:
+        names = sorted(p.relative_to(self.folder).as_posix() for p in self.unlisted - self.known)
+        names = [str(self.prefix / name) for name in names if (self.folder / name).is_file()]
+        message = (
+            f"The model read {', '.join(names[:5])}, which model.files does not list. List it: "
+            "until then a change to it goes unnoticed, and other machines do not get it."
+        )
+        return (Notice("unlisted_file", message),) if names else ()
+
+    def explain(self, error: BaseException) -> str:
+        """The error, and the last line of the user's code that led to it."""
+        if isinstance(error, InputError):
+            return str(error)
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if Path(frame.filename) in self.known]
+        place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+        remedy = ""
+        if isinstance(error, ModuleNotFoundError):
+            remedy = "; install it where the workers run, or list its file in model.files"
+        return f"{type(error).__name__}: {error}{place}{remedy}"
+
+    def find_spec(self, fullname: str, path: object, target: object = None) -> ModuleSpec | None:
+        if source := self.sources.get(fullname):
+            loader = _FromSource(fullname, str(source))
+            return spec_from_file_location(fullname, source, loader=loader)
+        return None
+
+    def _load(self, path: Path) -> ModuleType:
+        if path not in self.entries:
+            # The file's own name need not be one that a module can have.
+            name = f"betalink_model_{len(self.entries)}"
+            self.sources[name] = path
+            spec = self.find_spec(name, None)
+            assert spec is not None and spec.loader is not None
+            self.entries[path] = sys.modules[name] = module_from_spec(spec)
+            spec.loader.exec_module(self.entries[path])
+        return self.entries[path]
+
+    @contextmanager
+    def _installed(self) -> Iterator[None]:
+        """Another study in this process may have other modules of the same names."""
+        with _PROCESS, chdir(self.folder):
+            roots = {name.partition(".")[0] for name, path in self.sources.items() if path}
+            hidden = _take_modules(roots)
+            before = set(sys.modules)
+            sys.modules.update(self.modules)
+            sys.meta_path.insert(0, self)
+            sys.path.append(str(self.folder))  # for packages that have no __init__.py
+            try:
+                yield
+            finally:
+                with suppress(ValueError):
+                    sys.path.remove(str(self.folder))
+                sys.meta_path.remove(self)
+                new = [name for name in sys.modules.keys() - before if self._is_own(name)]
+                self.modules = _take_modules(roots)
+                self.modules |= {name: sys.modules.pop(name) for name in new if name in sys.modules}
+                sys.modules.update(hidden)
+
+    def _is_own(self, name: str) -> bool:
+        file = getattr(getattr(sys.modules[name], "__spec__", None), "origin", None)
+        return bool(file) and any(Path(str(file)) in files for files in (self.known, self.unlisted))
+
+    def _ask_for(self, path: Path) -> Path | None:
+        with suppress(InputError):
+            name = self.prefix / path.relative_to(self.folder).as_posix()
+            self.known.add(found := self.context.file(str(name)).absolute())
+            return found
+        return None
+
+    def _find(self, module: str) -> None:
+        """Ask for a module and its parents, if they lie beside the user's file."""
+        if module in self.sources or module.partition(".")[0] in sys.builtin_module_names:
+            return
+        self.sources[module] = None
+        if parent := module.rpartition(".")[0]:
+            self._find(parent)
+        place = self.folder.joinpath(*module.split("."))
+        for candidate, package in ((place / "__init__.py", module), (Path(f"{place}.py"), parent)):
+            if path := self._ask_for(candidate):
+                self.sources[module] = path
+                return self._scan(path, package)
+
+    def _scan(self, path: Path, package: str) -> None:
+        """An import inside a function counts too: by the time it runs, set-up is over."""
+        self.known.add(path)
+        with suppress(SyntaxError, InputError):  # importing it will tell
+            for module in _imports(_parse(path), package):
+                self._find(module)
+
+
+def _imports(tree: ast.Module, package: str) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+            parents = package.split(".")
+            base = parents[: len(parents) + 1 - node.level] if node.level else []
+            if module := ".".join([*base, *filter(None, [node.module])]):
+                yield module
+                yield from (f"{module}.{alias.name}" for alias in node.names if alias.name != "*")
+
+
+def _take_modules(roots: Iterable[str]) -> dict[str, ModuleType]:
+    present = {root for root in roots if root in sys.modules}
+    names = [n for n in list(sys.modules) if n.partition(".")[0] in present] if present else []
+    return {name: sys.modules.pop(name) for name in names}
+
+
+def _split(reference: str, key: str) -> tuple[str, str]:
+    file, _, name = reference.rpartition(":")
+    if not file.strip() or not name.strip().isidentifier():
+        raise InputError(f'expected "file.py:name", not {reference!r}', (key,))
+    return file.strip().replace("\\", "/"), name.strip()
