@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from protocol.arrays import Floats
-from reliability_server.probability.marginals import Marginal
+from protocol.arrays import Floats, Ints
+from reliability_server.probability.marginals import Marginal, Normal
+from reliability_server.probability.nataf import normal_correlation
 
 
 class Space:
@@ -31,26 +32,76 @@ class Space:
         for name, terms in (fields or {}).items():
             self.fields[name] = slice(self.dimension, self.dimension + terms)
             self.dimension += terms
+        self.pairs = [pair for pair in correlation if pair[2] != 0]
+        # The mixing matrix is the identity but for these blocks, each with its columns.
+        self._blocks: list[tuple[Ints, Floats]] = []
+        if self.pairs:
+            names, matrix = normal_correlation(self.variables, self.pairs)
+            columns = np.flatnonzero(np.isin(list(self.variables), names))
+            self._blocks.append((columns, np.linalg.cholesky(matrix)))
+        if field_mixing is not None:
+            self._blocks.append((np.arange(len(variables), self.dimension), field_mixing))
+        # Normal variables and field terms, often nearly all, are mapped together.
+        self._offsets, self._scales = np.zeros(self.dimension), np.ones(self.dimension)
+        self._others: list[tuple[int, Marginal]] = []
+        for column, marginal in enumerate(self.variables.values()):
+            if isinstance(marginal, Normal):
+                self._offsets[column], self._scales[column] = marginal.mean, marginal.std
+            else:
+                self._others.append((column, marginal))
 
     def to_physical(self, u: Floats, shift: float = 0.0) -> Floats:
         """Rows of x for rows of u, with every z moved by `shift` for finite differences."""
-        x = u + shift
-        for column, marginal in enumerate(self.variables.values()):
-            x[:, column] = marginal.to_physical(x[:, column])
+        x = self.correlate(u)
+        if shift:
+            x += shift
+        x *= self._scales
+        x += self._offsets
+        for column, marginal in self._others:
+            x[:, column] = marginal.to_physical(x[:, column].copy())
         return x
 
     def to_standard(self, x: Floats) -> Floats:
-        u = np.array(x)
-        for column, marginal in enumerate(self.variables.values()):
+        u = (x - self._offsets) / self._scales
+        for column, marginal in self._others:
             u[:, column] = marginal.to_standard(x[:, column])
+        for columns, mixing in self._blocks:
+            u[:, columns] = np.linalg.solve(mixing, u[:, columns].T).T
         return u
+
+    def correlate(self, u: Floats) -> Floats:
+        """Rows of z for rows of u."""
+        z = np.array(u, dtype=float)
+        for columns, mixing in self._blocks:
+            z[:, columns] = z[:, columns] @ mixing.T
+        return z
 
     def pull_back(self, u: Floats, by_x: Floats) -> Floats:
         """Rows of dG/du from rows of dG/dx."""
-        by_u = np.array(by_x)
-        for column, marginal in enumerate(self.variables.values()):
-            by_u[:, column] *= marginal.slope(u[:, column])
+        z, by_u = self.correlate(u), by_x * self._scales
+        with np.errstate(invalid="ignore"):
+            for column, marginal in self._others:
+                by_u[:, column] *= marginal.slope(z[:, column])
+            for columns, mixing in self._blocks:
+                by_u[:, columns] = by_u[:, columns] @ mixing
         return by_u
+
+    def by_correlated(self, by_u: Floats) -> Floats:
+        """Rows of dG/dz from rows of dG/du."""
+        by_z = np.array(by_u, dtype=float)
+        for columns, mixing in self._blocks:
+            by_z[:, columns] = np.linalg.solve(mixing.T, by_z[:, columns].T).T
+        return by_z
+
+    def importance(self, direction: Floats) -> dict[str, float]:
+        """Each input's share in a direction of u, such as a gradient; a field's terms are summed.
+
+        These are the squares of Der Kiureghian's (2005) vector gamma. Unlike those of alpha they do
+        not depend on the order of correlated variables, and an unused variable gets none.
+        """
+        by_z = self.by_correlated(direction[None] / np.abs(direction).max())[0]
+        shares = self.by_name(by_z**2 / (by_z @ by_z))
+        return {name: float(np.sum(share)) for name, share in shares.items()}
 
     def means(self) -> Floats:
         """The x of the variables' means, with the field terms at 0."""

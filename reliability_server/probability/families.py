@@ -1,0 +1,335 @@
+"""The built-in distributions, each as a map from a standard normal variable z.
+
+Each tail is computed from its own small probability, never from one minus the other's.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from protocol.arrays import Floats
+from reliability_server.probability.normal import from_log_tails, log_density
+
+
+class Marginal(Protocol):
+    @property
+    def mean(self) -> float:
+        """The mean; the median of a law that has none."""
+
+    @property
+    def std(self) -> float:
+        """The standard deviation; infinite for a law that has none."""
+
+    def to_physical(self, z: Floats) -> Floats: ...
+
+    def to_standard(self, x: Floats) -> Floats:
+        """The z of each x; infinite outside the support."""
+
+    def slope(self, z: Floats) -> Floats:
+        """dx/dz."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    mean: float
+    std: float
+
+    def to_physical(self, z: Floats) -> Floats:
+        return self.mean + self.std * z
+
+    def to_standard(self, x: Floats) -> Floats:
+        return (x - self.mean) / self.std
+
+    def slope(self, z: Floats) -> Floats:
+        return np.full(np.shape(z), float(self.std))
+
+
+@dataclass(frozen=True)
+class Lognormal:
+    log_mean: float
+    log_std: float
+    location: float = 0.0
+
+    @property
+    def mean(self) -> float:
+        return self.location + math.exp(self.log_mean + self.log_std**2 / 2)
+
+    @property
+    def std(self) -> float:
+        variance = self.log_std**2
+        return math.exp(self.log_mean + variance / 2) * math.sqrt(math.expm1(variance))
+
+    def to_physical(self, z: Floats) -> Floats:
+        return self.location + _exp(self.log_mean + self.log_std * z)
+
+    def to_standard(self, x: Floats) -> Floats:
+        return (_log(x - self.location) - self.log_mean) / self.log_std
+
+    def slope(self, z: Floats) -> Floats:
+        return self.log_std * _exp(self.log_mean + self.log_std * z)
+
+
+@dataclass(frozen=True)
+class Gumbel:
+    """Of largest values if `side` is 1, and of smallest values if it is -1."""
+
+    location: float
+    scale: float
+    side: int = 1
+
+    @property
+    def mean(self) -> float:
+        return self.location + self.side * np.euler_gamma * self.scale
+
+    @property
+    def std(self) -> float:
+        return self.scale * math.pi / math.sqrt(6)
+
+    def to_physical(self, z: Floats) -> Floats:
+        return self.location + self.side * self.scale * _gumbel(self.side * z)
+
+    def to_standard(self, x: Floats) -> Floats:
+        return self.side * _from_gumbel(self.side * (x - self.location) / self.scale)
+
+    def slope(self, z: Floats) -> Floats:
+        return self.scale * _gumbel_slope(self.side * z)
+
+
+@dataclass(frozen=True)
+class LogGumbel:
+    """Fréchet's law if `side` is 1, and Weibull's if it is -1.
+
+    The exponential and Rayleigh laws are Weibull's, with shapes 1 and 2.
+    """
+
+    shape: float
+    scale: float
+    location: float
+    side: int
+
+    @property
+    def mean(self) -> float:
+        if self.side >= self.shape:
+            return float(self.to_physical(np.zeros(1))[0])
+        return self.location + self.scale * math.gamma(1 - self.side / self.shape)
+
+    @property
+    def std(self) -> float:
+        if 2 * self.side >= self.shape:
+            return math.inf
+        power = -self.side / self.shape
+        return self.scale * math.gamma(1 + power) * float(power_cov(np.array(power)))
+
+    def to_physical(self, z: Floats) -> Floats:
+        return self.location + self._excess(z)
+
+    def to_standard(self, x: Floats) -> Floats:
+        reduced = self.side * self.shape * _log((x - self.location) / self.scale)
+        return self.side * _from_gumbel(reduced)
+
+    def slope(self, z: Floats) -> Floats:
+        return self._excess(z) * _gumbel_slope(self.side * z) / self.shape
+
+    def _excess(self, z: Floats) -> Floats:
+        return self.scale * _exp(self.side * _gumbel(self.side * z) / self.shape)
+
+
+def power_cov(power: Floats) -> Floats:
+    """The c.o.v. of a power of a unit exponential variable."""
+    exact = special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power)
+    series = power**2 * (1.6449340668482264 - power * (2.4041138063191885 - 3.788131318 * power))
+    cov: Floats = np.sqrt(np.expm1(np.where(np.abs(power) < 2e-4, series, exact)))
+    return cov
+
+
+@dataclass(frozen=True)
+class Gamma:
+    shape: float
+    scale: float
+    location: float = 0.0
+
+    @property
+    def mean(self) -> float:
+        return self.location + self.shape * self.scale
+
+    @property
+    def std(self) -> float:
+        return math.sqrt(self.shape) * self.scale
+
+    def to_physical(self, z: Floats) -> Floats:
+        return self.location + self.scale * _exp(self._log_quantile(z))
+
+    def to_standard(self, x: Floats) -> Floats:
+        reduced = np.maximum(x - self.location, 0.0) / self.scale
+        below, above = special.gammainc(self.shape, reduced), special.gammaincc(self.shape, reduced)
+        return from_log_tails(_log(below), _log(above))
+
+    def slope(self, z: Floats) -> Floats:
+        log_x = self._log_quantile(z)
+        log_pdf = (self.shape - 1) * log_x - _exp(log_x) - math.lgamma(self.shape)
+        return self.scale * _exp(log_density(_within_doubles(z)) - log_pdf)
+
+    def _log_quantile(self, z: Floats) -> Floats:
+        z = _within_doubles(z)
+        tail, low = special.ndtr(-np.abs(z)), z < 0
+        x = np.empty(z.shape)
+        x[low] = special.gammaincinv(self.shape, tail[low])
+        x[~low] = special.gammainccinv(self.shape, tail[~low])
+        leading = (special.log_ndtr(z) + math.lgamma(self.shape + 1)) / self.shape
+        return np.where(leading < -40, leading, _log(x))
+
+
+@dataclass(frozen=True)
+class Beta:
+    alpha: float
+    beta: float
+    lower: float = 0.0
+    upper: float = 1.0
+
+    @property
+    def mean(self) -> float:
+        return self.lower + (self.upper - self.lower) * self.alpha / (self.alpha + self.beta)
+
+    @property
+    def std(self) -> float:
+        total = self.alpha + self.beta
+        return (self.upper - self.lower) * math.sqrt(self.alpha * self.beta / (total + 1)) / total
+
+    def to_physical(self, z: Floats) -> Floats:
+        logit = self._logit_quantile(z)
+        inset = (self.upper - self.lower) * special.expit(-np.abs(logit))
+        return np.where(logit < 0, self.lower + inset, self.upper - inset)
+
+    def to_standard(self, x: Floats) -> Floats:
+        left, right = _shares(x, self.lower, self.upper)
+        a, b, near = self.alpha, self.beta, left < right
+        below = np.where(near, special.betainc(a, b, left), special.betaincc(b, a, right))
+        above = np.where(near, special.betaincc(a, b, left), special.betainc(b, a, right))
+        return from_log_tails(_log(below), _log(above))
+
+    def slope(self, z: Floats) -> Floats:
+        logit, a, b = self._logit_quantile(z), self.alpha, self.beta
+        log_pdf = (a - 1) * special.log_expit(logit) + (b - 1) * special.log_expit(-logit)
+        log_slope = log_density(_within_doubles(z)) - log_pdf + special.betaln(a, b)
+        return (self.upper - self.lower) * _exp(log_slope)
+
+    def _logit_quantile(self, z: Floats) -> Floats:
+        z = _within_doubles(z)
+        a, b = np.where(z < 0, self.alpha, self.beta), np.where(z < 0, self.beta, self.alpha)
+        tail = special.ndtr(-np.abs(z))
+        near = special.betaincinv(a, b, tail)
+        far = np.array(1 - near)
+        past = near > 0.99
+        far[past] = special.betainccinv(b[past], a[past], tail[past])
+        leading = (np.log(a * tail) + special.betaln(a, b)) / a
+        logit = np.where(leading + np.log1p(b) < -40, leading, _log(near) - _log(far))
+        return np.where(z < 0, logit, -logit)
+
+
+@dataclass(frozen=True)
+class Uniform:
+    lower: float
+    upper: float
+
+    @property
+    def mean(self) -> float:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def std(self) -> float:
+        return (self.upper - self.lower) / math.sqrt(12)
+
+    def to_physical(self, z: Floats) -> Floats:
+        inset = (self.upper - self.lower) * special.ndtr(-np.abs(z))
+        return np.where(z < 0, self.lower + inset, self.upper - inset)
+
+    def to_standard(self, x: Floats) -> Floats:
+        left, right = _shares(x, self.lower, self.upper)
+        return from_log_tails(_log(left), _log(right))
+
+    def slope(self, z: Floats) -> Floats:
+        return (self.upper - self.lower) * _exp(log_density(z))
+
+
+@dataclass(frozen=True)
+class Triangular:
+    lower: float
+    mode: float
+    upper: float
+
+    @property
+    def mean(self) -> float:
+        return (self.lower + self.mode + self.upper) / 3
+
+    @property
+    def std(self) -> float:
+        rise, fall = self.mode - self.lower, self.upper - self.mode
+        return math.sqrt((rise * rise + rise * fall + fall * fall) / 18)
+
+    def to_physical(self, z: Floats) -> Floats:
+        inset = (self.upper - self.lower) * self._inset(z)[0]
+        return np.where(z < 0, self.lower + inset, self.upper - inset)
+
+    def to_standard(self, x: Floats) -> Floats:
+        def log_tail(share: Floats, peak: Floats) -> Floats:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                beyond = np.where(share < 1, (share * (2 - share) - peak) / (1 - peak), 1.0)
+                return np.where(share < peak, 2 * _log(share) - _log(peak), _log(beyond))
+
+        left, right = _shares(x, self.lower, self.upper)
+        rise, fall = _shares(np.array(self.mode), self.lower, self.upper)
+        return from_log_tails(log_tail(left, rise), log_tail(right, fall))
+
+    def slope(self, z: Floats) -> Floats:
+        z = _within_doubles(z)
+        return (self.upper - self.lower) * _exp(log_density(z)) / self._inset(z)[1]
+
+    def _inset(self, z: Floats) -> tuple[Floats, Floats]:
+        """The distance from the end on z's side, and the density there, for a unit width."""
+        peak = np.where(z < 0, *_shares(np.array(self.mode), self.lower, self.upper))
+        tail = special.ndtr(-np.abs(z))
+        before = tail < peak
+        rest = np.sqrt((1 - tail) * (1 - peak))
+        inset = np.where(before, np.sqrt(tail * peak), (tail + peak - tail * peak) / (1 + rest))
+        return inset, 2 * np.where(before, inset, rest) / np.where(before, peak, 1 - peak)
+
+
+def _gumbel(z: Floats) -> Floats:
+    """The standard Gumbel variable -log(-log Φ(z))."""
+    reduced = np.asarray(-_log(-special.log_ndtr(z)))
+    if (far := np.asarray(z > 30)).any():
+        reduced[far] = -special.log_ndtr(-np.asarray(z)[far])
+    return reduced
+
+
+def _gumbel_slope(z: Floats) -> Floats:
+    return _exp(log_density(z) - special.log_ndtr(z) + _gumbel(z))
+
+
+def _from_gumbel(reduced: Floats) -> Floats:
+    far = -special.ndtri_exp(-np.maximum(reduced, 40.0))
+    return np.where(reduced > 40, far, special.ndtri_exp(-_exp(-reduced)))
+
+
+def _shares(x: Floats, lower: float, upper: float) -> tuple[Floats, Floats]:
+    """The parts of the interval to the left and to the right of x."""
+    x = np.clip(x, lower, upper)
+    return (x - lower) / (upper - lower), (upper - x) / (upper - lower)
+
+
+def _within_doubles(z: Floats) -> Floats:
+    """Further out a tail's probability underflows."""
+    return np.asarray(np.clip(z, -37.0, 37.0))
+
+
+def _exp(x: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.exp(x)
+
+
+def _log(x: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(x, 0.0))

@@ -1,0 +1,64 @@
+"""The member of a family that has a given mean and standard deviation."""
+
+import math
+
+import numpy as np
+
+from reliability_server.probability import families
+from reliability_server.probability.families import Marginal
+from reliability_server.probability.roots import bisect
+
+
+def from_moments(
+    family: str, mean: float, std: float, lower: float = 0.0, upper: float = 1.0
+) -> Marginal:
+    """Raises ValueError if there is none.
+
+    A lognormal, Weibull, Fréchet or gamma law starts at `lower`; a beta law also ends at `upper`.
+    """
+    match family:
+        case "normal":
+            return families.Normal(mean, std)
+        case "gumbel" | "gumbel_min":
+            side, scale = (1 if family == "gumbel" else -1), std * math.sqrt(6) / math.pi
+            return families.Gumbel(mean - side * np.euler_gamma * scale, scale, side)
+        case "uniform":
+            return families.Uniform(mean - std * math.sqrt(3), mean + std * math.sqrt(3))
+        case "triangular":
+            return families.Triangular(mean - std * math.sqrt(6), mean, mean + std * math.sqrt(6))
+        case "exponential":
+            return families.LogGumbel(1, std, mean - std, -1)
+        case "rayleigh":
+            scale = std / math.sqrt(1 - math.pi / 4)
+            return families.LogGumbel(2, scale, mean - scale * math.gamma(1.5), -1)
+        case "beta":
+            return _beta(mean, std, lower, upper)
+    if mean <= lower:
+        raise ValueError(f"a {family} variable lies above {lower:g}, and so must its mean")
+    return _bounded_below(family, mean - lower, std / (mean - lower), lower)
+
+
+def _bounded_below(family: str, excess: float, cov: float, location: float) -> Marginal:
+    if family == "lognormal":
+        variance = math.log1p(cov * cov)
+        return families.Lognormal(math.log(excess) - variance / 2, math.sqrt(variance), location)
+    if family == "gamma":
+        return families.Gamma(1 / cov**2, excess * cov**2, location)
+    side, largest = (1, 0.5 - 1e-9) if family == "frechet" else (-1, 20.0)
+    if not 1e-15 < cov < families.power_cov(np.array(-side * largest)):
+        raise ValueError(f"a {family} variable cannot have a c.o.v. of {cov:g}; check mean and std")
+    log_power = bisect(
+        lambda log_power: families.power_cov(-side * np.exp(log_power)) - cov, -40, np.log(largest)
+    )
+    power = math.exp(log_power)
+    return families.LogGumbel(1 / power, excess / math.gamma(1 - side * power), location, side)
+
+
+def _beta(mean: float, std: float, lower: float, upper: float) -> Marginal:
+    if not lower < mean < upper:
+        raise ValueError(f"the mean must lie between lower = {lower:g} and upper = {upper:g}")
+    largest = math.sqrt((mean - lower) * (upper - mean))
+    if std >= largest:
+        raise ValueError(f"with this mean and these bounds the std must be below {largest:.6g}")
+    total, share = (largest / std) ** 2 - 1, (mean - lower) / (upper - lower)
+    return families.Beta(total * share, total * (1 - share), lower, upper)
