@@ -1,0 +1,138 @@
+"""A mesh as its source gives it, and the checks that make a `Mesh` of it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fe_worker.mesh.cells import KINDS
+from fe_worker.mesh.data import Block, Group, Mesh
+from fe_worker.mesh.limits import MAX_CELLS, MAX_GROUPS, MAX_NODES, require_within
+from fe_worker.mesh.shape import fit_axes, listed, oriented
+from protocol.arrays import Floats, Ints
+from protocol.errors import InputError
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells of one kind and of any dimension, by the source's own numbers."""
+
+    kind: str
+    labels: Ints
+    nodes: Ints  # (cells, nodes of a cell): node labels, in the order of meshio
+
+
+@dataclass
+class Members:
+    """What a source puts under one name."""
+
+    nodes: list[Ints] = field(default_factory=list)  # labels
+    cells: list[Ints] = field(default_factory=list)  # labels
+    facets: list[Block] = field(default_factory=list)  # of node labels
+
+
+@dataclass
+class Draft:
+    """Cells of lower dimension than the highest only mark facets and nodes for the groups."""
+
+    node_labels: Ints
+    points: Floats
+    cells: Sequence[Cells]
+    groups: dict[str, Members]
+    axes: int | None = None  # where the source tells a plane frame from a space frame
+
+
+class Lookup:
+    """Finds rows by their labels."""
+
+    def __init__(self, labels: Ints, what: str) -> None:
+        self.what = what
+        self.order = np.argsort(labels, kind="stable")
+        self.labels = labels[self.order]
+        repeated = self.labels[1:][np.diff(self.labels) == 0]
+        if repeated.size:
+            raise InputError(f"{listed(what, repeated)} defined twice; renumber the {what}s")
+
+    def rows(self, labels: Ints, user: str) -> Ints:
+        places = np.searchsorted(self.labels, labels).clip(max=len(self.labels) - 1)
+        missing = labels[self.labels[places] != labels]
+        if missing.size:
+            raise InputError(f"{listed(self.what, missing)} not defined, but used by {user}")
+        return self.order[places]
+
+
+def finish(draft: Draft) -> Mesh:
+    """Drop the nodes that no cell uses, orient the cells, and resolve the groups."""
+    parts = _by_kind(draft.cells)
+    dimension = KINDS[parts[0].kind].dimension if parts else 0
+    if not dimension or not len(draft.points):
+        raise InputError("the mesh has no elements; mesh the geometry before you save it")
+    solid = [part for part in parts if KINDS[part.kind].dimension == dimension]
+    cell_labels = np.concatenate([part.labels for part in solid])
+    require_within(len(cell_labels), MAX_CELLS, "cells")
+    require_within(len(draft.points), MAX_NODES, "nodes")
+    require_within(len(draft.groups), MAX_GROUPS, "groups")
+
+    nodes = Lookup(draft.node_labels, "node")
+    rows = [nodes.rows(part.nodes, "an element") for part in parts]
+    used = np.zeros(len(draft.points), dtype=bool)
+    for block in rows[: len(solid)]:
+        used[block] = True
+    renumbered = np.where(used, np.cumsum(used) - 1, -1)
+    everything = [Block(part.kind, renumbered[own]) for part, own in zip(parts, rows, strict=True)]
+    node_labels = draft.node_labels[used]
+    points = fit_axes(draft.points[used], node_labels, dimension, draft.axes)
+    blocks = oriented(points, everything[: len(solid)], cell_labels)
+
+    cells = Lookup(np.concatenate([part.labels for part in parts]), "element")
+    groups = {}
+    for name, members in draft.groups.items():
+        user = f"the group '{name}'"
+        facets = [Block(f.kind, renumbered[nodes.rows(f.nodes, user)]) for f in members.facets]
+        named = renumbered[nodes.rows(_joined(members.nodes), user)]
+        chosen = np.unique(cells.rows(_joined(members.cells), user))
+        marks = _select(everything[len(solid) :], chosen - len(cell_labels))
+        groups[name] = _group(name, named, chosen[chosen < len(cell_labels)], facets + marks)
+    return Mesh(points, blocks, node_labels, cell_labels, groups)
+
+
+def _by_kind(cells: Sequence[Cells]) -> list[Cells]:
+    """One part for each kind, the highest dimension first."""
+    parts = defaultdict(list)
+    for part in cells:
+        if len(part.labels):
+            parts[part.kind].append(part)
+    return [
+        Cells(kind, _joined([p.labels for p in own]), np.vstack([p.nodes for p in own]))
+        for kind, own in sorted(parts.items(), key=lambda item: -KINDS[item[0]].dimension)
+    ]
+
+
+def _joined(arrays: Sequence[Ints]) -> Ints:
+    return np.concatenate([np.empty(0, dtype=np.int64), *arrays])
+
+
+def _select(blocks: Sequence[Block], rows: Ints) -> list[Block]:
+    """The cells at these rows, counted through the blocks."""
+    chosen = []
+    for block in blocks:
+        chosen.append(Block(block.kind, block.nodes[rows[(rows >= 0) & (rows < len(block.nodes))]]))
+        rows = rows - len(block.nodes)
+    return chosen
+
+
+def _group(name: str, nodes: Ints, cells: Ints, marks: Sequence[Block]) -> Group:
+    """A node that no cell uses leaves its groups; a group that this empties is refused on use."""
+    nodes = _joined([nodes, *(mark.nodes[:, 0] for mark in marks if mark.kind == "vertex")])
+    facets = []
+    for kind in dict.fromkeys(m.kind for m in marks if m.kind != "vertex" and len(m.nodes)):
+        rows = np.vstack([mark.nodes for mark in marks if mark.kind == kind])
+        if (rows < 0).any():
+            raise InputError(
+                f"the group '{name}' has edges or faces that are on no cell; in Gmsh, put every "
+                "surface or volume in a physical group, and embed the curves that lie inside them"
+            )
+        _, first = np.unique(np.sort(rows, axis=1), axis=0, return_index=True)
+        facets.append(Block(kind, rows[np.sort(first)]))
+    return Group(np.unique(nodes[nodes >= 0]), cells, tuple(facets))
