@@ -45,12 +45,13 @@ class FieldSite:
 
 @dataclass(frozen=True)
 class FieldBasis:
-    """A field at its site: map(mean + modes @ coefficients)."""
+    """A field at its site: map(mean + modes @ coefficients), then `scaling`, if any."""
 
     mean: Floats  # (points,)
     modes: Floats  # (points, terms)
     map: Literal["identity", "exp", "table"] = "identity"
     table: Floats | None = None  # (2, knots): rising arguments and their values, joined by lines
+    scaling: Floats | None = None  # (2, points): an offset and a factor on the table's values
 
     @property
     def terms(self) -> int:
@@ -72,7 +73,11 @@ class FieldBasis:
         knots, values = self.table
         piece = np.clip(np.searchsorted(knots, argument) - 1, 0, len(knots) - 2)
         slopes = (np.diff(values) / np.diff(knots))[piece]
-        return values[piece] + slopes * (argument - knots[piece]), slopes
+        mapped = values[piece] + slopes * (argument - knots[piece])
+        if self.scaling is None:
+            return mapped, slopes
+        offset, factor = self.scaling
+        return offset + factor * mapped, factor * slopes
 
 
 @dataclass(frozen=True)
