@@ -1,0 +1,82 @@
+"""Sampling in batches, until a target is met or the budget ends."""
+
+import math
+from abc import ABC, abstractmethod
+from contextlib import suppress
+
+import numpy as np
+
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.evaluation.runs import BudgetExhausted
+from reliability_server.sampling.estimate import Estimate
+from reliability_server.sampling.failures import Failures
+
+_LONGEST_HISTORY = 400
+
+
+def largest_batch(dimension: int) -> int:
+    """A power of two, of 8 MB at most. It bounds the memory, however many samples there are."""
+    return 2 ** min(max(20 - math.ceil(math.log2(dimension)), 7), 15)
+
+
+class Sampler(ABC):
+    """An estimator that more samples improve. A sample may take several runs, as a line does."""
+
+    first_batch = 128
+
+    def __init__(self, g: LimitState, rng: np.random.Generator) -> None:
+        self.g, self.rng = g, rng
+        self.samples = 0
+        self.runs_per_sample = 1.0
+        self.largest_batch = largest_batch(g.dimension)
+        self.failures = Failures(g.dimension, rng.spawn(1)[0])
+        self.history: list[tuple[int, float, float | None]] = []  # runs, Pf, c.o.v.
+        self._runs = 0
+
+    @abstractmethod
+    def draw(self, count: int) -> None:
+        """Add `count` samples to the estimate."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate: ...
+
+    def run(self, target_cov: float, samples: int | None = None, most: float = math.inf) -> None:
+        """Go on to the target but not past `most` samples; or else to just `samples` of them."""
+        with suppress(BudgetExhausted):
+            while count := self._next_batch(target_cov, samples, most):
+                before = self.g.runs.evaluations
+                self.draw(count)
+                self.samples += count
+                self._runs += self.g.runs.evaluations - before
+                self.runs_per_sample = max(self._runs / self.samples, 1.0)
+                self._record(target_cov, samples)
+
+    def runs_needed(self, target_cov: float) -> float:
+        """About how many more runs the target takes."""
+        return self._runs * max(self.estimate().shortfall(target_cov) - 1, 0) if self._runs else 0
+
+    def _next_batch(self, target_cov: float, samples: int | None, most: float) -> int:
+        """The sample at most doubles, and grows by enough that it is not often tested."""
+        wanted = float(max(self.samples, self.first_batch))
+        if samples is not None:
+            wanted = min(wanted, samples - self.samples)
+        elif self.samples:
+            shortfall = self.estimate().shortfall(target_cov)
+            if shortfall <= 1:
+                return 0
+            least = max(self.samples / 10, self.first_batch / 4)
+            wanted = min(wanted, max(self.samples * (shortfall - 1), least))
+        margin = 1.0 if self.runs_per_sample == 1 else 1.3  # a batch that is cut short is lost
+        affordable = self.g.remaining // (margin * self.runs_per_sample)
+        return math.ceil(min(wanted, affordable, self.largest_batch, most - self.samples))
+
+    def _record(self, target_cov: float, samples: int | None) -> None:
+        estimate = self.estimate()
+        if len(self.history) >= _LONGEST_HISTORY:
+            del self.history[1::2]
+        self.history.append((self.g.runs.evaluations, estimate.pf, estimate.cov))
+        left = self.runs_needed(target_cov)
+        if samples is not None:
+            left = (samples - self.samples) * self.runs_per_sample
+        runs_left = int(min(left, self.g.remaining)) if math.isfinite(left) else None
+        self.g.runs.progress.estimate_improved(estimate.cov, runs_left)
