@@ -1,0 +1,199 @@
+"""One search for a design point: steps, their safeguards, and what to do when they stall."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from protocol.arrays import Floats
+from reliability_server.design_points.corners import find_corner
+from reliability_server.design_points.jumps import find_jump
+from reliability_server.design_points.lines import cross_from_origin, line_search
+from reliability_server.design_points.point import (
+    DesignPoint,
+    Iterate,
+    Plane,
+    Status,
+    Stopped,
+    norm,
+)
+from reliability_server.design_points.steps import curved_step, hlrf_step
+from reliability_server.design_points.terrain import Terrain, fixed_directions
+from reliability_server.evaluation.limit_state import LimitState
+
+_FIRST_REACH = 6.0  # the longest first step, in standard deviations
+_RESTARTS = 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    tolerance: float = 1e-3
+    max_iterations: int = 100
+    algorithm: Literal["accelerated", "ihlrf"] = "accelerated"
+
+
+def find_design_point(
+    g: LimitState,
+    start: Floats | None = None,
+    *,
+    tolerance: float = 1e-3,
+    max_runs: int | None = None,
+) -> DesignPoint:
+    """A locally nearest point of G = 0, from `start` or the origin.
+
+    `tolerance` bounds the distance to the surface, and the angle between the point and the normal.
+    Beta's error is of second order in it, so 0.05 is enough to steer by. Neither a failed run nor
+    the end of the budget raises: see the result's `status`.
+    """
+    return Search(Terrain(g, max_runs), Settings(tolerance)).run(start)
+
+
+@dataclass
+class Search:
+    terrain: Terrain
+    settings: Settings
+    known: Sequence[DesignPoint] = ()  # the search stops early on its way to one of these
+    restarts: int = _RESTARTS
+    history: list[Iterate] = field(default_factory=list)
+    last: Plane | None = None
+    rejected: tuple[Floats, float] | None = None
+
+    def run(self, start: Floats | None) -> DesignPoint:
+        u = np.zeros(self.terrain.dimension) if start is None else np.array(start, dtype=float)
+        try:
+            self.terrain.orient(with_gradient=not u.any())
+            if np.isnan(self.terrain.at_origin) and not u.any():
+                raise Stopped("failed_run")
+            for restart in range(self.restarts + 1):
+                if point := self._descend(u):
+                    return point
+                if restart < self.restarts:
+                    u = self._fresh_start(restart)
+            raise Stopped(self._cause())
+        except Stopped as stop:
+            return self._result(stop.status, self.last or Plane(u, np.nan, np.zeros(len(u))))
+
+    def _descend(self, u: Floats) -> DesignPoint | None:
+        """Follow the gradients from `u`. None if they lead to no design point."""
+        terrain, plain = self.terrain, self.settings.algorithm == "ihlrf"
+        planes, reach, corners_left = [terrain.plane(u)], _FIRST_REACH, 2
+        while (here := planes[-1]).usable:
+            self._record(here)
+            if self._arrived(here):
+                # A normal that points back at the origin marks the far side of a failure region.
+                facing = here.distance > -self.settings.tolerance or np.isnan(terrain.at_origin)
+                return self._result("converged", here) if facing else None
+            self._stop_if_known(here)
+            if corners_left and _kink_between(planes):
+                corners_left -= 1
+                if point := self._corner(planes[-2:]):
+                    return point
+            step = hlrf_step(here) if plain else curved_step(planes)
+            plane, self.rejected = line_search(terrain, here, step, reach, plain)
+            if plane is not None:
+                if self.rejected is None and norm(step.straight) > reach:
+                    reach *= 10
+                planes.append(plane)
+            elif len(planes) > 1 and not plain and not self._jumped(here):
+                planes = [here]  # the curvature misled
+            elif not terrain.noise_measured and terrain.measure_noise(here.u):
+                planes = [terrain.plane(here.u)]
+            else:
+                return self._past_obstacle(here)
+        return None
+
+    def _arrived(self, here: Plane) -> bool:
+        shift, turn = self.terrain.blur(here)
+        tolerance, radius = self.settings.tolerance, max(norm(here.u), 1.0)
+        on_surface = abs(here.gap) <= max(tolerance, min(2 * shift, 0.2))
+        return on_surface and norm(here.aside) <= radius * max(tolerance, min(turn, 0.2))
+
+    def _stop_if_known(self, here: Plane) -> None:
+        aim = here.distance * here.normal
+        for point in self.known:
+            size = max(abs(point.beta), 0.1)
+            if norm(aim - point.u) < 0.1 * size and norm(here.u - point.u) < 0.5 * size:
+                raise Stopped("known")
+
+    def _jumped(self, here: Plane) -> bool:
+        """Whether H at the nearest rejected point is higher than any slope explains."""
+        if self.rejected is None:
+            return False
+        u, value = self.rejected
+        return value - here.value > 20 * (here.slope * norm(u - here.u) + self.terrain.noise)
+
+    def _past_obstacle(self, here: Plane) -> DesignPoint | None:
+        """Not even a short step helps: a kink or a jump may lie just ahead."""
+        if self.rejected is None or not np.isfinite(self.rejected[1]):
+            return None
+        u = self.rejected[0]
+        if self._jumped(here):
+            ahead: Plane | None = find_jump(self.terrain, here.u, u, here.slope)
+        else:
+            ahead = self.terrain.plane(u + 0.01 * (u - here.u) / norm(u - here.u))
+        return self._corner([ahead, here]) if ahead is not None and ahead.usable else None
+
+    def _corner(self, planes: Sequence[Plane]) -> DesignPoint | None:
+        corner = find_corner(self.terrain, planes, self.settings.tolerance, self._record)
+        if corner is None:
+            return None
+        sharp = any(norm(face.normal - corner.plane.normal) > 0.02 for _, face in corner.faces)
+        return self._result("converged", corner.plane, corner.faces if sharp else ())
+
+    def _fresh_start(self, attempt: int) -> Floats:
+        """A point on the surface if one is known; else a lower one, on ever larger spheres."""
+        terrain = self.terrain
+        beyond = terrain.nearest_beyond()
+        if attempt == 0 and beyond is not None:
+            return cross_from_origin(terrain, beyond)
+        lowest = min((value for _, value in terrain.visited if value > 0), default=np.inf)
+        half = fixed_directions(min(2 * terrain.dimension - 1, 8), terrain.dimension, attempt + 2)
+        radius = 1.0
+        while radius <= min(8 * terrain.dimension**0.5, 32):
+            points = radius * np.vstack([half, -half])
+            values = np.nan_to_num(terrain.values(points), nan=np.inf)
+            best = int(np.argmin(values))
+            if values[best] < 0:
+                return cross_from_origin(terrain, points[best])
+            if values[best] < 0.99 * lowest - 2 * terrain.noise:
+                return np.array(points[best])
+            radius *= 2
+        raise Stopped(self._cause())
+
+    def _cause(self) -> Status:
+        if self.rejected is not None and np.isnan(self.rejected[1]):
+            return "failed_run"
+        return "stalled" if any(value <= 0 for _, value in self.terrain.visited) else "no_surface"
+
+    def _record(self, plane: Plane) -> None:
+        if len(self.history) >= self.settings.max_iterations:
+            raise Stopped("max_iterations")
+        self.last = plane
+        beta = self.terrain.side * plane.distance
+        self.history.append(Iterate(self.terrain.g.runs.evaluations, plane.u, beta))
+
+    def _result(
+        self, status: Status, plane: Plane, faces: Sequence[tuple[float, Plane]] = ()
+    ) -> DesignPoint:
+        side, distance, accuracy = self.terrain.side, norm(plane.u), 0.0
+        if status == "converged":
+            distance = plane.distance
+            shift, turn = self.terrain.blur(plane)
+            accuracy = shift + abs(distance) * turn**2 / 2
+        signed = tuple(
+            (weight, type(face)(face.u, side * face.value, side * face.gradient))
+            for weight, face in faces
+        )
+        value, gradient, history = side * plane.value, side * plane.gradient, tuple(self.history)
+        return DesignPoint(
+            status, plane.u, value, gradient, side * distance, history, accuracy, signed
+        )
+
+
+def _kink_between(planes: Sequence[Plane]) -> bool:
+    """Whether the normal turned more sharply than a smooth surface's is likely to."""
+    if len(planes) < 2:
+        return False
+    a, b = planes[-2:]
+    return norm(a.normal - b.normal) > max(0.05, 8 * norm(a.u - b.u))

@@ -1,0 +1,119 @@
+"""The limit state as searches see it: signed, within a budget, and with its noise known."""
+
+import numpy as np
+
+from protocol.arrays import Floats
+from reliability_server.design_points.point import Plane, Stopped, norm
+from reliability_server.evaluation.differences import Differences
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.evaluation.runs import BudgetExhausted
+
+
+def fixed_directions(count: int, dimension: int, seed: int = 0) -> Floats:
+    """Unit rows that favour no axis and no symmetry, the same in every run."""
+    rows = np.random.default_rng(seed).standard_normal((count, dimension))
+    unit: Floats = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return unit
+
+
+class Terrain:
+    """Gives H = side * G, which is positive at the origin. A failed run reads as NaN."""
+
+    def __init__(self, g: LimitState, max_runs: int | None = None) -> None:
+        self.g = g
+        self.dimension = g.dimension
+        self.exact = g.exact_gradients
+        self.side = 1.0
+        self.at_origin = np.nan
+        self.visited: list[tuple[Floats, float]] = []
+        self.differences = Differences.for_precision(g.precision)
+        self.noise = 0.0  # of H
+        self.noise_measured = False  # whether it proved larger than the model declares
+        self._limit = g.runs.budget if max_runs is None else g.runs.evaluations + max_runs
+        self._gradient_checked = self.exact
+
+    def orient(self, with_gradient: bool) -> None:
+        """Learn on which side of the surface the origin lies."""
+        if not self.visited:
+            origin = np.zeros(self.dimension)
+            value = self.value(origin) if with_gradient else float(self.values(origin[None])[0])
+            self.side = -1.0 if value < 0 else 1.0
+            self.at_origin = abs(value)
+            self.visited = [(origin, self.at_origin)]
+            self.noise = float(self.g.noise(origin[None])[0])
+
+    def values(self, u: Floats) -> Floats:
+        self._afford(len(u))
+        try:
+            values = self.side * self.g.values(u, trial=True)
+        except BudgetExhausted:
+            raise Stopped("budget") from None
+        self.visited += zip(u, values.tolist(), strict=True)
+        return values
+
+    def value(self, u: Floats) -> float:
+        """H at a point whose gradient may be wanted next. An exact one comes with the same run."""
+        return self.plane(u).value if self.exact else float(self.values(u[None])[0])
+
+    def plane(self, u: Floats) -> Plane:
+        self._afford(1 if self.exact else self.dimension * (1 + self.differences.central))
+        try:
+            values, gradients = self.g.gradients(u[None], trial=True, differences=self.differences)
+        except BudgetExhausted:
+            raise Stopped("budget") from None
+        plane = Plane(u, self.side * float(values[0]), self.side * gradients[0])
+        self.visited.append((u, plane.value))
+        if not self._gradient_checked and np.isfinite(plane.value):
+            self._gradient_checked = True
+            if not self._predicts(plane) and self.measure_noise(u):
+                return self.plane(u)
+        return plane
+
+    def blur(self, plane: Plane) -> tuple[float, float]:
+        """How far noise may move the plane, and by what angle it may turn it."""
+        shift = max(self.noise, float(self.g.noise(plane.u[None])[0])) / plane.slope
+        if self.exact:
+            return shift, shift
+        width = self.differences.step * (1 + self.differences.central)
+        return shift, shift * self.dimension**0.5 / width
+
+    def measure_noise(self, u: Floats) -> bool:
+        """Whether H is noisier than was thought; if so, finite differences widen from now on.
+
+        After Moré & Wild (2011): high differences along a line leave only the noise.
+        """
+        places = 0.013 * np.arange(1, 13)
+        values = self.values(u + places[:, None] * fixed_directions(1, self.dimension, 1))
+        if not np.isfinite(values).all():
+            return False
+        # Noise gives the same level at every order; a smooth function's falls.
+        third, fifth = (np.abs(np.diff(values, order)) for order in (3, 5))
+        level = float(np.sqrt(np.mean(fifth**2) / 252))
+        noisy = level > 0.1 * np.sqrt(np.mean(third**2) / 20)
+        # One kink or jump disturbs only a few of the differences.
+        everywhere = min(third[:3].max(), third[3:6].max(), third[6:].max()) > 0.3 * level
+        slope = max(float(np.ptp(values)) / 0.15 * self.dimension**0.5, self.at_origin / 10)
+        if not (noisy and everywhere and level > max(2 * self.noise, 1e-11 * slope)):
+            return False
+        self.noise, self.noise_measured = 2 * level, True
+        self.differences = Differences(min(2 * (self.noise / slope) ** (1 / 3), 0.5), central=True)
+        return True
+
+    def nearest_beyond(self) -> Floats | None:
+        """The nearest point seen that is past the surface."""
+        beyond = [u for u, value in self.visited if value < -2 * self.noise]
+        return min(beyond, key=norm, default=None)
+
+    def _predicts(self, plane: Plane) -> bool:
+        """Whether finite differences hold over a longer step, as they would not under noise."""
+        if not plane.usable:
+            return False
+        length = min(30 * self.differences.step, 0.1)
+        step = length * (fixed_directions(1, self.dimension)[0] + 0.5 * plane.normal)
+        miss = self.value(plane.u + step) - plane.value - plane.gradient @ step
+        expected = 4 * self.noise * (1 + length / self.differences.step)
+        return bool(abs(miss) <= (1e-3 + 3 * length) * length * plane.slope + expected)
+
+    def _afford(self, runs: int) -> None:
+        if self.g.runs.evaluations + runs > self._limit:
+            raise Stopped("budget")
