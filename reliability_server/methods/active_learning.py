@@ -1,0 +1,129 @@
+"""Pf of a Kriging surrogate that chooses its own runs (Echard, Gayton & Lemaire 2011)."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+from scipy.special import ndtri
+
+from protocol.errors import InputError
+from protocol.model import Notice
+from protocol.tables import Count
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.evaluation.runs import BudgetExhausted
+from reliability_server.methods.options import SamplingOptions
+from reliability_server.results import Result, no_answer
+from reliability_server.sampling.estimate import Estimate
+from reliability_server.sampling.importance import ImportanceSampler
+from reliability_server.surrogates.learning import Learner
+from reliability_server.surrogates.stand_in import stand_in
+
+_MOST_INPUTS = 200
+_MOST_RUNS = 2000  # Kriging's cost grows as the cube of this
+_WORST_COV = 0.3  # beyond it, an unfinished surrogate gives no answer
+
+
+class Options(SamplingOptions):
+    batch_size: Annotated[Count, Field(le=256)] = 1
+    """How many runs are chosen at a time. Set it to the number of workers."""
+    max_evaluations: Count = 1_000_000
+    """The most model runs. By default 150, and 5 for each input; never more than 2,000."""
+
+
+def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
+    if g.dimension > _MOST_INPUTS:
+        raise InputError(
+            f"active learning takes at most {_MOST_INPUTS} inputs and field terms, and there are "
+            f"{g.dimension:,}; use auto, or fewer terms",
+            ("method",),
+        )
+    learner = Learner(g, rng, options.batch_size)
+    most = min(g.remaining, _MOST_RUNS)
+    if "max_evaluations" not in options.model_fields_set:
+        most = min(most, max(150 + 5 * g.dimension, 12 * options.batch_size))
+    if most < learner.least_runs:
+        raise BudgetExhausted
+    finished = learner.learn(options.target_cov, most)
+    surrogate = stand_in(g, learner.classifier.mean)
+    sampler = ImportanceSampler(surrogate, rng, learner.population.density)
+    sampler.run(min(options.target_cov / 8, 0.01), most=250_000)
+    estimate, known = sampler.estimate(), _record(learner)
+    if estimate.pf == 0 or learner.cloud.probability(0) == 0:
+        return no_answer("no_failure", _no_failure(learner), **known)
+
+    interval, cov = _uncertainty(learner, estimate)
+    warnings = _doubts(learner, estimate)
+    if not finished:
+        message = (
+            f"After {g.runs.evaluations:,} runs the surrogate is still unsure: Pf is near "
+            f"{estimate.pf:.2g}, and may be off by more than the interval shows. The limit state "
+            "may have kinks, jumps or noise. Raise max_evaluations, or use auto."
+        )
+        if cov > _WORST_COV:
+            return no_answer("poor_fit", message, **known)
+        warnings.insert(0, Notice("poor_fit", message))
+    return Result(
+        status="converged",
+        pf=estimate.pf,
+        beta=-float(ndtri(estimate.pf)) if estimate.pf < 1 else None,
+        cov=cov,
+        interval=interval,
+        importance=sampler.failures.importance(g.space),
+        warnings=warnings,
+        **known,
+    )
+
+
+def _uncertainty(learner: Learner, estimate: Estimate) -> tuple[tuple[float, float], float]:
+    """The interval and the c.o.v.: the surrogate's doubt on the sign, with the sampling error."""
+    low, middle, high = (learner.cloud.probability(score) for score in (-1.96, 0, 1.96))
+    sampled = 1.96 * estimate.error / estimate.pf
+    down, up = math.hypot(1 - low / middle, sampled), math.hypot(high / middle - 1, sampled)
+    interval = max(estimate.pf * (1 - down), 0.0), min(estimate.pf * (1 + up), 1.0)
+    return interval, (down + up) / 3.92
+
+
+def _doubts(learner: Learner, estimate: Estimate) -> list[Notice]:
+    doubts = []
+    if not (learner.values <= 0).any():
+        message = "No run failed, so Pf rests on extrapolation. Check it with auto."
+        doubts.append(Notice("extrapolation", message))
+    if len(learner.skipped):
+        message = f"{len(learner.skipped)} exploring runs gave no value, and were left out."
+        doubts.append(Notice("skipped_runs", message))
+    return doubts
+
+
+def _no_failure(learner: Learner) -> str:
+    return (
+        f"The surrogate fails nowhere within reach, and the least value of G in "
+        f"{len(learner.points)} runs was {learner.values.min():.4g}. Check the limit state's sign "
+        "and units: failure is a value <= 0. Or use auto."
+    )
+
+
+def _record(learner: Learner) -> dict[str, Any]:
+    runs, pfs, covs = zip(*learner.history, strict=True)
+    failed = int((learner.values <= 0).sum())
+    return {
+        "iterations": len(runs),
+        "history": {
+            "evaluations": runs,
+            "pf": [pf or None for pf in pfs],
+            "cov": [cov if math.isfinite(cov) else None for cov in covs],
+        },
+        "explanation": (
+            f"Kriging was fitted to {len(learner.points)} runs, of which {failed} lie in the "
+            "failure domain, and Pf was sampled on it.",
+            "The interval is the surrogate's own. It cannot allow for a failure mode that no run "
+            "has felt.",
+        ),
+        "details": {
+            "fit": {
+                "observed": learner.values.tolist(),
+                "predicted": learner.classifier.leave_one_out().tolist(),
+            },
+            "kernels": [part.best.kriging.covariance.kernel for part in learner.classifier.parts],
+        },
+    }

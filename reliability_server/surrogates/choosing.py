@@ -1,0 +1,82 @@
+"""Where active learning makes its runs."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from protocol.arrays import Floats
+from reliability_server.sampling.fitting import resample
+from reliability_server.surrogates.classifier import Classifier
+from reliability_server.surrogates.covariance import squared_distances
+from reliability_server.surrogates.population import Cloud
+
+_CANDIDATES = 250
+_COVERED = np.cos(np.radians(33))  # a run at this angle from a direction stands for it
+
+
+def first_runs(dimension: int, count: int, rng: np.random.Generator) -> Floats:
+    """The origin, and points in well-spread directions at distances where failure is usual."""
+    directions = spread_directions(np.empty((0, dimension)), count - 1, rng, 1.0)
+    directions = np.resize(directions, (count - 1, dimension))  # one input has but two
+    radii = np.sqrt(dimension + 7) * rng.permutation(np.linspace(0.7, 1.25, count - 1))
+    return np.vstack([np.zeros(dimension), radii[:, None] * directions])
+
+
+def spread_directions(
+    taken: Floats, count: int, rng: np.random.Generator, closest: float = _COVERED
+) -> Floats:
+    """Unit vectors, each as far as can be from the others; fewer once no gap is left."""
+    candidates = rng.standard_normal((500 + 4 * count, taken.shape[1]))
+    candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
+    nearness = (candidates @ taken.T).max(axis=1, initial=-1.0)
+    chosen: list[int] = []
+    while len(chosen) < count and nearness.min() < closest:
+        chosen.append(int(nearness.argmin()))
+        nearness = np.maximum(nearness, candidates @ candidates[chosen[-1]])
+    return candidates[chosen]
+
+
+def probes(runs: Floats, radius: float, count: int, rng: np.random.Generator) -> Floats:
+    """Points at `radius`, in the directions that no run has gone far in."""
+    lengths = np.linalg.norm(runs, axis=1)
+    far = lengths > 0.8 * radius
+    return radius * spread_directions(runs[far] / lengths[far, None], count, rng)
+
+
+def most_telling(
+    classifier: Classifier, cloud: Cloud, count: int, rng: np.random.Generator
+) -> Floats:
+    """The runs that remove most of the doubt on the sign, over the probable points.
+
+    This is stepwise uncertainty reduction: a run explains the share rho² of another point's
+    variance. Each choice allows for the earlier ones, so that a batch spreads out.
+    """
+    doubt = cloud.weights * ndtr(-np.abs(cloud.scores) / 1.5)
+    if not doubt.any():
+        doubt = cloud.weights / (1 + np.abs(cloud.scores))
+    rows, copies = np.unique(resample(doubt, _CANDIDATES + 4 * count, rng), return_counts=True)
+    points, parts = cloud.points[rows], cloud.parts[rows]
+    correlation = np.zeros((len(rows), len(rows)))
+    for index, part in enumerate(classifier.parts):
+        if (own := parts == index).any():
+            covariance = part.best.kriging.error_covariance(points[own])
+            std = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+            correlation[np.ix_(own, own)] = np.clip(covariance / std / std[:, None], -1, 1)
+    np.fill_diagonal(correlation, 1.0)
+    chosen: list[int] = []
+    for _ in range(min(count, len(rows))):
+        left = np.maximum(np.diag(correlation), 0) + 1e-6
+        gain = copies @ correlation**2 / left
+        gain[chosen] = -1.0
+        chosen.append(int(gain.argmax()))
+        column = correlation[chosen[-1]] / np.sqrt(left[chosen[-1]])
+        correlation = np.clip(correlation - np.outer(column, column), -1, 1)
+    return points[chosen]
+
+
+def furthest_from(runs: Floats, candidates: Floats, count: int) -> Floats:
+    distances = squared_distances(candidates, runs).min(axis=1)
+    chosen: list[int] = []
+    for _ in range(min(count, len(candidates))):
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, ((candidates - candidates[chosen[-1]]) ** 2).sum(axis=1))
+    return candidates[chosen]
