@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from fe_worker.mesh.data import Mesh
-from fe_worker.mesh.files import read_mesh
 from fe_worker.mesh.geometry import Coordinates, Geometry, Values
 from fe_worker.mesh.grid import build_grid
 from fe_worker.mesh.lists import build_lists
 from fe_worker.mesh.moves import apply_moves
+from fe_worker.mesh.readers import read_mesh
 from fe_worker.mesh.tables import FileTable, GridTable, ListsTable
 from protocol.errors import InputError
 from protocol.tables import validate

@@ -9,7 +9,7 @@ import numpy as np
 from fe_worker.mesh.cells import KINDS
 from fe_worker.mesh.data import Block, Group, Mesh
 from fe_worker.mesh.limits import MAX_CELLS, MAX_GROUPS, MAX_NODES, require_within
-from fe_worker.mesh.shape import fit_axes, listed, oriented
+from fe_worker.mesh.shape import fit_axes, listed, oriented, require_on_cells
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 
@@ -59,7 +59,7 @@ class Lookup:
         missing = labels[self.labels[places] != labels]
         if missing.size:
             raise InputError(f"{listed(self.what, missing)} not defined, but used by {user}")
-        return self.order[places]
+        return np.asarray(self.order[places])
 
 
 def finish(draft: Draft) -> Mesh:
@@ -84,16 +84,18 @@ def finish(draft: Draft) -> Mesh:
     node_labels = draft.node_labels[used]
     points = fit_axes(draft.points[used], node_labels, dimension, draft.axes)
     blocks = oriented(points, everything[: len(solid)], cell_labels)
+    for part, marks in zip(parts[len(solid) :], everything[len(solid) :], strict=True):
+        require_on_cells(marks, part.labels, blocks, len(points))
 
     cells = Lookup(np.concatenate([part.labels for part in parts]), "element")
     groups = {}
     for name, members in draft.groups.items():
         user = f"the group '{name}'"
         facets = [Block(f.kind, renumbered[nodes.rows(f.nodes, user)]) for f in members.facets]
-        named = renumbered[nodes.rows(_joined(members.nodes), user)]
-        chosen = np.unique(cells.rows(_joined(members.cells), user))
-        marks = _select(everything[len(solid) :], chosen - len(cell_labels))
-        groups[name] = _group(name, named, chosen[chosen < len(cell_labels)], facets + marks)
+        named = renumbered[nodes.rows(joined(members.nodes), user)]
+        chosen = np.unique(cells.rows(joined(members.cells), user))
+        facets += _select(everything[len(solid) :], chosen - len(cell_labels))
+        groups[name] = _group(named, chosen[chosen < len(cell_labels)], facets)
     return Mesh(points, blocks, node_labels, cell_labels, groups)
 
 
@@ -104,12 +106,12 @@ def _by_kind(cells: Sequence[Cells]) -> list[Cells]:
         if len(part.labels):
             parts[part.kind].append(part)
     return [
-        Cells(kind, _joined([p.labels for p in own]), np.vstack([p.nodes for p in own]))
+        Cells(kind, joined([p.labels for p in own]), np.vstack([p.nodes for p in own]))
         for kind, own in sorted(parts.items(), key=lambda item: -KINDS[item[0]].dimension)
     ]
 
 
-def _joined(arrays: Sequence[Ints]) -> Ints:
+def joined(arrays: Sequence[Ints]) -> Ints:
     return np.concatenate([np.empty(0, dtype=np.int64), *arrays])
 
 
@@ -122,17 +124,12 @@ def _select(blocks: Sequence[Block], rows: Ints) -> list[Block]:
     return chosen
 
 
-def _group(name: str, nodes: Ints, cells: Ints, marks: Sequence[Block]) -> Group:
+def _group(nodes: Ints, cells: Ints, marks: Sequence[Block]) -> Group:
     """A node that no cell uses leaves its groups; a group that this empties is refused on use."""
-    nodes = _joined([nodes, *(mark.nodes[:, 0] for mark in marks if mark.kind == "vertex")])
+    nodes = joined([nodes, *(mark.nodes[:, 0] for mark in marks if mark.kind == "vertex")])
     facets = []
     for kind in dict.fromkeys(m.kind for m in marks if m.kind != "vertex" and len(m.nodes)):
         rows = np.vstack([mark.nodes for mark in marks if mark.kind == kind])
-        if (rows < 0).any():
-            raise InputError(
-                f"the group '{name}' has edges or faces that are on no cell; in Gmsh, put every "
-                "surface or volume in a physical group, and embed the curves that lie inside them"
-            )
         _, first = np.unique(np.sort(rows, axis=1), axis=0, return_index=True)
         facets.append(Block(kind, rows[np.sort(first)]))
     return Group(np.unique(nodes[nodes >= 0]), cells, tuple(facets))

@@ -53,6 +53,11 @@ def corner_volumes(points: Floats, block: Block) -> Floats:
 
 def oriented(points: Floats, blocks: Sequence[Block], labels: Ints) -> tuple[Block, ...]:
     """The blocks with their clockwise cells turned round. Refuses flat and repeated cells."""
+    if len({bool(KINDS[block.kind].between) for block in blocks}) > 1:
+        raise InputError(
+            "the mesh mixes linear and quadratic cells, which leave gaps between them; "
+            "mesh it all with one order"
+        )
     turned = []
     for block in blocks:
         kind = KINDS[block.kind]
@@ -66,12 +71,54 @@ def oriented(points: Floats, blocks: Sequence[Block], labels: Ints) -> tuple[Blo
                 f"{listed('element', own[flat])} without {measure}; "
                 "check the nodes' coordinates and their order"
             )
+        _check_middle_nodes(points, block, own)
         nodes = block.nodes
         if kind.dimension > 1:  # two bars may well join the same nodes
             _refuse_repeats(corners, own)
             nodes = np.where(volume[:, None] < 0, nodes[:, kind.mirrored], nodes)
         turned.append(Block(block.kind, nodes))
     return tuple(turned)
+
+
+def _check_middle_nodes(points: Floats, block: Block, labels: Ints) -> None:
+    """Nodes in another order than their format's show as middle nodes far from their edges."""
+    kind = KINDS[block.kind]
+    for column, ends in enumerate(kind.between, len(kind.corners)):
+        corners = points[block.nodes[:, ends]]
+        off = np.linalg.norm(points[block.nodes[:, column]] - corners.mean(axis=1), axis=1)
+        if (far := off > 0.49 * np.linalg.norm(np.ptp(corners, axis=1), axis=1) + 1e-300).any():
+            raise InputError(
+                f"{listed('element', labels[far])} bent too far, with a middle node off its edge; "
+                "check the order of the nodes (corners first), or refine the mesh there"
+            )
+
+
+def require_on_cells(marks: Block, labels: Ints, blocks: Sequence[Block], size: int) -> None:
+    """An element of lower dimension that is no cell's face or edge would be lost."""
+    kind = KINDS[marks.kind]
+    if not kind.dimension:
+        return
+    count = len(kind.corners)
+    marked = np.zeros(size + 1, dtype=bool)  # the last stands for nodes that no cell uses
+    marked[marks.nodes] = True
+    known = [np.empty((0, count), dtype=np.int64)]
+    for block in blocks:
+        sides = KINDS[block.kind].sides
+        if count == 2:
+            sides = tuple((side[i - 1], side[i]) for side in sides for i in range(len(side)))
+        near = block.nodes[marked[block.nodes].sum(axis=1) >= count]
+        own = (near[:, side] for side in sides if len(side) == count)
+        known += [nodes[marked[nodes].all(axis=1)] for nodes in own]
+    keys = np.sort(np.vstack([marks.nodes[:, :count], *known]), axis=1)
+    same = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    stray = ~np.isin(same[: len(labels)], same[len(labels) :])
+    if stray.any():
+        dimension = KINDS[blocks[0].kind].dimension
+        raise InputError(
+            f"{listed('element', labels[stray])} {kind.dimension}D and on no side of a "
+            f"{dimension}D cell, and a model has cells of one dimension; remove them, or in Gmsh "
+            "put all of the body in a physical group and embed the curves and surfaces inside it"
+        )
 
 
 def _refuse_repeats(corners: Ints, labels: Ints) -> None:

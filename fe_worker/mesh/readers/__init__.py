@@ -1,0 +1,40 @@
+"""Mesh files, by their format."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from fe_worker.mesh.data import Mesh
+from fe_worker.mesh.draft import Draft, finish
+from fe_worker.mesh.readers import abaqus, gmsh, others
+from fe_worker.mesh.readers.source import read_bytes
+from protocol.errors import InputError, Problem
+
+
+def read_mesh(name: str, file: Callable[[str], Path], axes: int | None = None) -> Mesh:
+    """Every cell of the file, or InputError. `file` finds it, and the files that it includes."""
+    path = file(name)
+    try:
+        draft = _read(name, path, file)
+        draft.axes = axes or draft.axes
+        return finish(draft)
+    except InputError as error:
+        raise InputError(Problem(p.key, f"{name}: {p.message}") for p in error.problems) from None
+
+
+def _read(name: str, path: Path, file: Callable[[str], Path]) -> Draft:
+    suffix = Path(name).suffix.lower()
+    data = read_bytes(path)
+    if not data.strip():
+        raise InputError("the file is empty; save the mesh again")
+    if suffix in others.FORMATS:
+        return others.read(data, suffix)
+    if gmsh.recognises(data):
+        return gmsh.read(data)
+    if suffix == ".inp" or abaqus.recognises(data):  # CalculiX GraphiX calls its files .msh
+        return abaqus.read(data, name, file)
+    if suffix in (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"):
+        raise InputError("this is a geometry, not a mesh; mesh it with Gmsh, and give the .msh")
+    raise InputError(
+        "this is not a mesh in a format that can be read whole; save it from Gmsh (.msh, version "
+        f"2.2 or 4.1), from Abaqus or CalculiX (.inp), or as one of {', '.join(others.FORMATS)}"
+    )

@@ -1,0 +1,80 @@
+"""The formats that meshio reads whole: with their groups where they hold any."""
+
+import contextlib
+import io
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe_worker.mesh.cells import KINDS
+from fe_worker.mesh.draft import Cells, Draft, Members
+from fe_worker.mesh.limits import MAX_GROUPS
+from fe_worker.mesh.readers.source import text_of
+from protocol.errors import InputError
+from protocol.text import encoding_of
+
+FORMATS = {".vtu": "vtu", ".vtk": "vtk", ".mesh": "medit", ".meshb": "medit", ".med": "med"}
+
+
+def read(data: bytes, suffix: str) -> Draft:
+    mesh = _load(data, suffix)
+    cells, first = [], 1
+    for block in mesh.cells:
+        if block.type not in KINDS:
+            raise InputError(
+                f"cells of the kind '{block.type}' are not supported; use lines, triangles, "
+                "quadrilaterals, tetrahedra, wedges or hexahedra, of order 1 or 2"
+            )
+        labels = first + np.arange(len(block.data))
+        cells.append(Cells(block.type, labels, block.data.astype(np.int64) + 1))
+        first += len(block.data)
+    points = np.asarray(mesh.points, dtype=float)
+    return Draft(np.arange(len(points)) + 1, points, cells, _groups(mesh))
+
+
+def _load(data: bytes, suffix: str) -> Any:
+    import meshio
+
+    if suffix not in (".med", ".meshb") and encoding_of(data[:200]) not in ("utf-8", "cp1252"):
+        data = text_of(data).encode()
+    said = io.StringIO()
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(said):
+        path = Path(folder, "mesh" + suffix)
+        path.write_bytes(data)
+        try:
+            mesh = getattr(meshio, FORMATS[suffix]).read(str(path))
+        except ImportError as error:
+            raise InputError(f"this format needs a package: pip install {error.name}") from None
+        except Exception as error:  # meshio lets a damaged file raise anything
+            cause = str(error)[:200] or type(error).__name__
+            raise InputError(f"meshio cannot read it ({cause}); save it as .msh or .inp") from None
+    if warning := " ".join(said.getvalue().split()):  # it warns of what it skips
+        raise InputError(f"meshio would leave some of it out ({warning}); save it as .msh or .inp")
+    return mesh
+
+
+def _groups(mesh: Any) -> dict[str, Members]:
+    """MED names its groups. Elsewhere an array `zone` of whole numbers gives `zone 1`, `zone 2`."""
+    groups: dict[str, Members] = defaultdict(Members)
+    cell_data = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()}
+    for data, on_cells in ((mesh.point_data, False), (cell_data, True)):
+        for array, values in data.items():
+            if values.dtype.kind not in "iu" or values.size != len(values):
+                continue
+            numbers = np.unique(values)
+            if len(numbers) > MAX_GROUPS // 10:
+                continue  # labels, not groups
+            for number in numbers.tolist():
+                labels = np.flatnonzero(values == number) + 1
+                if array in ("point_tags", "cell_tags") and hasattr(mesh, array):
+                    names = getattr(mesh, array).get(number, [])
+                else:
+                    names = [
+                        f"{array.removeprefix('medit:')}{'' if on_cells else ' node'} {number}"
+                    ]
+                for name in names:
+                    (groups[name].cells if on_cells else groups[name].nodes).append(labels)
+    return dict(groups)
