@@ -1,16 +1,33 @@
 """From the fields' tables and sites to the bases that the model is sent."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import Faults, InputError
 from protocol.model import FieldBasis, FieldSite, Notice
-from reliability_server.probability.fields.closed_form import exponential_modes
-from reliability_server.probability.fields.table import FieldTable
+from reliability_server.probability.fields import cautions
+from reliability_server.probability.fields.closed_form import expand_in_closed_form, has_closed_form
+from reliability_server.probability.fields.covariance import Covariance, JointLaw
+from reliability_server.probability.fields.groups import (
+    coefficient_correlation,
+    cross_kernels,
+    groups_of,
+)
+from reliability_server.probability.fields.kernels import Kernel
+from reliability_server.probability.fields.modes import Modes, target_error
+from reliability_server.probability.fields.numerical import expand_numerically
+from reliability_server.probability.fields.region import Region
+from reliability_server.probability.fields.table import MAX_TERMS, FieldTable
+from reliability_server.probability.fields.translation import Translation
+from reliability_server.probability.nataf import Pair
+
+MAX_TERMS_IF_CORRELATED = 5000  # of all the fields together, which then share one dense matrix
 
 
 @dataclass(frozen=True)
@@ -21,43 +38,117 @@ class Expansion:
     warnings: tuple[Notice, ...]
 
 
+class _Field:
+    """A table, joined to its site."""
+
+    def __init__(self, table: FieldTable, site: FieldSite) -> None:
+        axes = site.points.shape[1]
+        _check_axes(table, axes)
+        self.table = table
+        self.kernel = Kernel.of(table, axes)
+        self.region = Region(site, self.kernel.axial_lengths)
+        self.translation = Translation(table, self.region)
+        self.observed = self.translation.observed()
+
+
 def expand_fields(
     tables: Mapping[str, FieldTable],
     sites: Mapping[str, FieldSite],
-    correlation: Sequence[tuple[str, str, float]] = (),
+    correlation: Sequence[Pair] = (),
 ) -> Expansion:
-    """Raises InputError, with keys from `fields` down."""
-    bases, summary = {}, {}
+    """Raises InputError, with keys from `fields` or `correlation` down."""
+    fields, faults = {}, Faults()
     for name, table in tables.items():
-        site = sites[name]
-        axes = site.points.shape[1]
-        if len(table.length) not in (1, axes):
-            raise InputError(f"give one length, or {axes}", ("fields", name, "length"))
-        if correlation or (axes > 1 and not table.separable):
-            raise InputError("only separable, independent fields", ("fields", name))
-        count = table.terms or 2000
-        lengths = np.broadcast_to(table.length, axes)
-        lines = [
-            exponential_modes(low, high, length, count)
-            for low, high, length in zip(*site.box, lengths, strict=True)
-        ]
-        shares, orders = np.ones(1), np.zeros((1, 0), dtype=int)
-        for line in lines:
-            products = np.outer(shares, line.shares).ravel()
-            best = np.argsort(-products, kind="stable")[:count]
-            shares, orders = products[best], np.column_stack([orders[best // count], best % count])
-        errors = 1 - np.cumsum(shares)
-        terms = table.terms or min(1 + int(np.sum(errors > (table.max_error or 0.05))), count)
-        modes = np.tile(np.sqrt(shares[:terms]), (len(site.points), 1))
-        for axis, line in enumerate(lines):
-            modes *= line.at(site.points[:, axis], orders[:terms, axis])
-        std = table.std or abs(table.mean) * (table.cov or 0)
-        if table.distribution == "lognormal":
-            variance = np.log1p((std / table.mean) ** 2)
-            mean = np.full(len(modes), np.log(table.mean) - variance / 2)
-            bases[name] = FieldBasis(mean, np.sqrt(variance) * modes, "exp")
-        else:
-            bases[name] = FieldBasis(np.full(len(modes), table.mean), std * modes)
-        error = float(errors[terms - 1])
-        summary[name] = {"expansion": "kl", "terms": terms, "variance_error": error}
-    return Expansion(bases, None, summary, ())
+        with faults, _about(name):
+            fields[name] = _Field(table, sites[name])
+    faults.raise_if_any()
+    pairs = [pair for pair in correlation if pair[2] != 0]
+    laws, modes, bases, summary = {}, {}, {}, {}
+    warnings: list[Notice] = []
+    for names in groups_of(fields, pairs):
+        group = {name: fields[name] for name in names}
+        law = _joint_law(group, [pair for pair in pairs if pair[0] in group])
+        for name, field in group.items():
+            with faults, _about(name):
+                mean, variance = law.moments(name, field.region.points)
+                laws[name], modes[name] = law, _modes_of(name, group, law, variance)
+                bases[name] = field.translation.basis(mean, modes[name].values)
+                warnings += cautions.variance_error(name, field.table, modes[name])
+                warnings += cautions.coarse_mesh(name, field.region)
+                warnings += cautions.negative_values(name, field.table, bases[name])
+    faults.raise_if_any()
+    for name, table in tables.items():
+        figures = {"terms": bases[name].terms, "variance_error": modes[name].error}
+        summary[name] = {"expansion": table.expansion, **figures}
+    mixing = _mixing({name: modes[name] for name in tables}, laws) if pairs else None
+    return Expansion({name: bases[name] for name in tables}, mixing, summary, tuple(warnings))
+
+
+@contextmanager
+def _about(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise error.under("fields", name) from None
+
+
+def _check_axes(table: FieldTable, axes: int) -> None:
+    faults = Faults()
+    for key, values in (("length", table.length), ("spacing", table.spacing or [1])):
+        if len(values) not in (1, axes):
+            faults.add((key,), f"the model has {axes} axes; give one number, or one for each")
+    if table.angle and axes == 1:
+        faults.add(("angle",), "has no meaning in a model with one axis; remove it")
+    for index, measurement in enumerate(table.measurements):
+        if len(measurement.at) != axes:
+            faults.add(("measurements", index, "at"), f"give the model's {axes} coordinates")
+    faults.raise_if_any()
+
+
+def _joint_law(group: Mapping[str, _Field], pairs: Sequence[Pair]) -> JointLaw:
+    places = [(field.region.site.box, field.observed.points) for field in group.values()]
+    kernels = cross_kernels(
+        {name: field.kernel for name, field in group.items()},
+        {name: field.translation.marginal for name, field in group.items()},
+        pairs,
+        np.vstack([points for both in places for points in both]),
+    )
+    return JointLaw(kernels, {name: field.observed for name, field in group.items()})
+
+
+def _modes_of(name: str, group: Mapping[str, _Field], law: JointLaw, variance: Floats) -> Modes:
+    field = group[name]
+    table, region = field.table, field.region
+    if not law.observed and all(_shares_closed_form(field, other) for other in group.values()):
+        modes = expand_in_closed_form(table, region)
+        # On few points, modes made for just those points reach any error within the limit.
+        only_way = len(group) > 1 or len(region.points) > MAX_TERMS
+        if table.terms or modes.error <= target_error(table) or only_way:
+            return modes
+    return expand_numerically(table, Covariance(law, name), region, variance)
+
+
+def _shares_closed_form(field: _Field, other: _Field) -> bool:
+    return (
+        other.table.expansion == "kl"
+        and has_closed_form(other.kernel, other.region)
+        and other.kernel == field.kernel
+        and np.array_equal(other.region.site.box, field.region.site.box)
+    )
+
+
+def _mixing(modes: Mapping[str, Modes], laws: Mapping[str, JointLaw]) -> Floats:
+    ends = np.cumsum([0, *(own.values.shape[1] for own in modes.values())])
+    if ends[-1] > MAX_TERMS_IF_CORRELATED:
+        raise InputError(
+            f"the fields have {ends[-1]:,} terms in all, and with any correlation between fields "
+            f"the limit is {MAX_TERMS_IF_CORRELATED:,}; give them fewer terms",
+            ("correlation", "pairs"),
+        )
+    terms = dict(zip(modes, map(slice, ends, ends[1:]), strict=False))
+    matrix = np.eye(ends[-1])
+    for a, b in combinations(modes, 2):
+        if laws[a] is laws[b]:
+            block = coefficient_correlation(laws[a], a, modes[a], b, modes[b])
+            matrix[terms[a], terms[b]], matrix[terms[b], terms[a]] = block, block.T
+    return np.linalg.cholesky(matrix)

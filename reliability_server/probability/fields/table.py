@@ -1,35 +1,130 @@
 """A `[fields.NAME]` table."""
 
-from typing import Annotated, Literal, Self
+import math
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 
-from protocol.tables import AnySpelling, Count, Number, OneOrMore, Positive, Table
+from protocol.errors import InputError
+from protocol.formula import Formula
+from protocol.tables import (
+    AnySpelling,
+    Count,
+    Number,
+    OneOrMore,
+    Positive,
+    Table,
+    to_formula,
+    validate,
+)
+from reliability_server.probability.marginals import Marginal, VariableTable, marginal_of
+
+AXES = ("x", "y", "z")
+MAX_TERMS = 2000
+DEFAULT_ERROR = 0.05
 
 
-class FieldTable(Table):
-    """A random field."""
+def _number_or_formula(value: Any) -> float | Formula:
+    formula = to_formula(value)
+    if unknown := [name for name in formula.names if name not in AXES]:
+        raise ValueError(
+            f"unknown name '{unknown[0]}'; a field's formulas use x, y and z only. "
+            'To scale the field, do so in the model, as in young = "factor * E"'
+        )
+    if formula.names:
+        return formula
+    if not math.isfinite(number := float(formula.evaluate({}))):
+        raise ValueError(f"expected a finite number, not {number}")
+    return number
 
-    distribution: Annotated[Literal["normal", "lognormal"], AnySpelling]
-    mean: Number
+
+# A float, or a Formula of the coordinates.
+Varying = Annotated[
+    Any, PlainValidator(_number_or_formula), WithJsonSchema({"type": ["number", "string"]})
+]
+PerAxis = Annotated[list[Positive], Field(min_length=1, max_length=3), OneOrMore]
+Scheme = Literal["kl", "eole", "ose", "ole", "midpoint", "spatial_average", "shape_function"]
+
+
+class Measurement(Table):
+    """A value that the field is known to take."""
+
+    at: Annotated[list[Number], Field(min_length=1, max_length=3), OneOrMore]
+    """The place's coordinates."""
+    value: Number
+    """The measured value."""
     std: Positive | None = None
-    cov: Positive | None = None
-    correlation: Annotated[Literal["exponential"], AnySpelling] = "exponential"
-    length: Annotated[list[Positive], Field(min_length=1, max_length=3), OneOrMore]
+    """The standard deviation of the measurement's error. Without it the value is exact."""
+
+
+class FieldTable(VariableTable):
+    """A random field: a variable's distribution at each point, and a correlation between points."""
+
+    mean: Varying = None
+    """The mean: a number, or a formula of x, y and z."""
+    std: Varying = None
+    """The standard deviation: a number, or a formula of x, y and z."""
+    cov: Varying = None
+    """The coefficient of variation, std / |mean|, in place of `std`."""
+    correlation: Annotated[Literal["exponential", "squared_exponential", "matern"], AnySpelling] = (
+        "exponential"
+    )
+    """That of the underlying normal field: exp(-r), exp(-r²) or Matérn's, with r in lengths."""
+    smoothness: Annotated[Number, Field(ge=0.1, le=20)] | None = None
+    """Matérn's ν, by default 1.5. 0.5 is the exponential."""
+    length: PerAxis
+    """The correlation length: one, or one for each axis."""
+    angle: Number = 0.0
+    """Turns the axes of the first two lengths, in degrees from x towards y."""
     separable: bool = False
-    expansion: Annotated[Literal["kl"], AnySpelling] = "kl"
-    terms: Annotated[Count, Field(le=2000)] | None = None
+    """Whether the correlation is a product over the axes, rather than of the distance."""
+    expansion: Annotated[Scheme, AnySpelling] = "kl"
+    """How the field is reduced to a few random variables."""
+    spacing: PerAxis | None = None
+    """The widest cell of the expansion's own grid: one, or one for each axis."""
+    terms: Annotated[Count, Field(le=MAX_TERMS)] | None = None
+    """The number of random variables."""
     max_error: Annotated[Positive, Field(lt=1)] | None = None
+    """In place of `terms`, the mean variance error to reach. The default is 0.05."""
+    measurements: Annotated[list[Measurement], Field(max_length=1000)] = []
+    """Measured values, on which the field is conditioned."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.std is None) == (self.cov is None):
-            raise ValueError("give either std or cov")
-        if self.distribution == "lognormal" and self.mean <= 0:
-            raise ValueError("a lognormal field needs a positive mean")
+        if self.terms and self.max_error:
+            raise ValueError("give either terms or max_error")
+        if self.smoothness and self.correlation != "matern":
+            raise ValueError('smoothness applies only to correlation = "matern"')
+        if self.spacing and self.expansion in ("kl", "ose"):
+            raise ValueError(f'{self.expansion} has no grid; drop spacing, or use "eole"')
+        if self.terms and self.expansion == "ole":
+            raise ValueError('ole has a term for each node; give spacing, or use "eole" with terms')
+        if self.std is not None and self.cov is not None:
+            raise ValueError("give either std or cov, not both")
+        if self.varies and (self.mean is None or (self.std is None and self.cov is None)):
+            raise ValueError("a field that varies in space needs mean, and std or cov")
+        try:
+            if not self.varies:
+                self.marginal()
+        except InputError as error:
+            raise ValueError(str(error).replace("\n", "; ").replace("variable", "field")) from None
         return self
 
     @property
+    def varies(self) -> bool:
+        """Whether the distribution differs from point to point."""
+        return any(isinstance(entry, Formula) for entry in (self.mean, self.std, self.cov))
+
+    def marginal(self, **moments: float | None) -> Marginal:
+        """The distribution at a point; where it varies, at one with these `moments`."""
+        given = {key: getattr(self, key) for key in VariableTable.model_fields} | moments
+        keys = {key: value for key, value in given.items() if value is not None}
+        return marginal_of(validate(VariableTable, keys))
+
+    @property
     def typical_value(self) -> float:
-        """A value at which the model can be set up and checked."""
-        return self.mean
+        """A value at which the model can be set up, before the field's place is known."""
+        if not isinstance(self.mean, Formula):
+            return float(self.mean) if self.varies else self.marginal().mean
+        values = self.mean.evaluate(dict.fromkeys(AXES, (0.0, 1.0, -1.0, 1e3, -1e3))).tolist()
+        return next((abs(float(v)) for v in values if math.isfinite(v) and v != 0), 1.0)
