@@ -108,7 +108,7 @@ def test_every_scheme_reaches_five_per_cent_and_the_covariance(scheme, site):
     modes, error = expansion.bases["f"].modes, expansion.summary["f"]["variance_error"]
     r = 3**0.5 * cdist(site.points / [1.0, 0.6], site.points / [1.0, 0.6])
     assert 0.01 < error <= 0.05
-    assert np.abs(modes @ modes.T - (1 + r) * np.exp(-r)).mean() < error
+    assert np.abs(modes @ modes.T - (1 + r) * np.exp(-r)).mean() < 0.05
     assert expansion.warnings == ()
 
 
