@@ -4,7 +4,7 @@ A run's inputs are one row of numbers: the scalars of `Description.inputs` in th
 the coefficients of each field in the order of `Description.fields`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -116,3 +116,52 @@ class Outcome:
     errors: Mapping[int, str] = field(default_factory=dict)  # the cause of each failed run
     bounds: Floats | None = None  # (runs, responses): at least |value - exact|; 0 for a full solve
     warnings: tuple[Notice, ...] = ()
+
+    def misfit(self, runs: int, responses: int, columns: int) -> str | None:
+        """What, if anything, keeps this from being the outcome of such a batch."""
+        shape = (runs, responses)
+        for name, array, wanted in (
+            ("values", self.values, shape),
+            ("a Jacobian", self.jacobian, (*shape, columns)),
+            ("bounds", self.bounds, shape),
+        ):
+            if array is not None and (array.shape != wanted or array.dtype.kind != "f"):
+                return f"{name} of {array.dtype} {array.shape}, not of float64 {wanted}"
+        if self.errors and not 0 <= min(self.errors) <= max(self.errors) < runs:
+            return "an error for a row that it does not have"
+        return None
+
+    def take(self, rows: Ints) -> "Outcome":
+        """The outcome of some of the rows."""
+        numbered = enumerate(rows.tolist()) if self.errors else ()
+        return Outcome(
+            self.values[rows],
+            None if self.jacobian is None else self.jacobian[rows],
+            {new: self.errors[old] for new, old in numbered if old in self.errors},
+            None if self.bounds is None else self.bounds[rows],
+            self.warnings,
+        )
+
+    @staticmethod
+    def gather(runs: int, parts: Sequence[tuple[Ints, "Outcome"]]) -> "Outcome":
+        """One outcome from parts that cover it, each with its rising rows, in any order."""
+        if len(parts) == 1:
+            return parts[0][1]
+        values = np.empty((runs, parts[0][1].values.shape[1]))
+        jacobian = bounds = None
+        errors: dict[int, str] = {}
+        warnings: list[Notice] = []
+        for rows, part in sorted(parts, key=lambda placed: int(placed[0][0])):
+            values[rows] = part.values
+            if part.jacobian is not None:
+                if jacobian is None:
+                    jacobian = np.full((runs, *part.jacobian.shape[1:]), np.nan)
+                jacobian[rows] = part.jacobian
+            if part.bounds is not None:
+                bounds = np.zeros_like(values) if bounds is None else bounds
+                bounds[rows] = part.bounds
+            errors |= {int(rows[row]): cause for row, cause in part.errors.items()}
+            warnings += part.warnings
+        return Outcome(
+            values, jacobian, dict(sorted(errors.items())), bounds, tuple(dict.fromkeys(warnings))
+        )

@@ -1,0 +1,87 @@
+"""One model in a worker: its back end, and the folder that holds its files."""
+
+import shutil
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+from fe_worker.backends import Backend, Context, find_backend
+from fe_worker.files import FetchedFiles, FileWanted, StudyFiles
+from fe_worker.running import is_vectorised
+from protocol.messages import Load, Loaded
+from protocol.model import FieldBasis
+
+
+class NotAllowed(Exception):
+    """The worker's owner has not allowed what the study needs."""
+
+
+@dataclass(frozen=True)
+class Host:
+    """What the worker's owner decided."""
+
+    folder: Path  # for fetched files
+    workspace: Path  # outlives the worker unless it is empty, since it holds failed runs' files
+    allow_code: bool
+    shares_disk: bool = False  # only a worker that the driver started follows the driver's paths
+
+
+class HostedModel:
+    backend: Backend
+
+    def __init__(self, load: Load, host: Host) -> None:
+        self.load = load
+        self.loaded: Loaded | None = None
+        self.columns: int | None = None  # known once the fields are
+        name = load.spec.table.get("backend")
+        self._kind = find_backend(name)
+        if self._kind.runs_code and not host.allow_code:
+            raise NotAllowed(
+                f"the {name} back end runs code from the study, "
+                "and this worker was not started with --allow-code"
+            )
+        self._folder = Path(tempfile.mkdtemp(prefix="model-", dir=host.folder))
+        self._workspace = host.workspace
+        self.files: StudyFiles = FetchedFiles(self._folder, load.files)
+        if host.shares_disk and load.folder is not None:
+            self.files = StudyFiles(Path(load.folder))
+            self._workspace = Path(load.workspace or self._workspace)
+
+    def set_up(self) -> None:
+        """Either sets `loaded`, or leaves a name in `files.wanted`."""
+        try:
+            backend = self._kind(Context(self.load.spec, self.files.get, self._workspace))
+        except (FileWanted, Exception):
+            if self.files.wanted:
+                return
+            raise
+        if self.files.wanted:
+            backend.close()
+            return
+        self.backend = backend
+        self.loaded = Loaded(
+            self.load.model,
+            backend.description,
+            self._identity(),
+            dict(self.files.digests),
+            is_vectorised(backend),
+        )
+
+    def set_fields(self, fields: Mapping[str, FieldBasis]) -> None:
+        description = self.backend.description
+        self.backend.set_fields(fields)
+        self.columns = len(description.inputs) + sum(fields[f].terms for f in description.fields)
+
+    def close(self) -> None:
+        if self.loaded is not None:
+            with suppress(Exception):  # the other models must go on
+                self.backend.close()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _identity(self) -> str:
+        name = self.load.spec.table["backend"]
+        package = metadata.entry_points(group="betalink.backends")[name].dist
+        return f"{name} {package.version if package else ''}"

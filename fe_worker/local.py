@@ -1,0 +1,48 @@
+"""The workers that a driver starts.
+
+Their orders are one line of JSON on standard input, which keeps keys out of the process list.
+They end when that pipe closes, as it does however the driver ends.
+"""
+
+import json
+import os
+import shutil
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from fe_worker.threads import limit_threads
+
+
+def _supervise() -> int:
+    line = sys.stdin.readline()
+    if not line:
+        return 0
+    told = json.loads(line)
+    os.dup2(2, 1)  # standard output is for the driver's results
+    limit_threads(told["threads"])
+    # Modules that the driver's script can import, a model can import too.
+    sys.path += [entry for entry in told["path"] if entry not in sys.path]
+
+    from fe_worker.backends import find_backend
+    from fe_worker.hosting import Host
+    from fe_worker.loop import Orders
+    from fe_worker.supervisor import supervise
+    from protocol.keys import Key
+
+    if sys.platform == "linux":
+        with suppress(Exception):  # a worker will tell the driver what is wrong
+            find_backend(told["backend"])
+    folder = Path(told["folder"])
+    host = Host(folder, folder.with_name(f"{folder.name}-work"), told["allow_code"], True)
+    orders = Orders(told["address"], told["key"] and Key(**told["key"]), host, quiet=True)
+    try:
+        return supervise(orders, told["count"], lifeline=0)
+    finally:
+        shutil.rmtree(host.folder, ignore_errors=True)
+        with suppress(OSError):
+            host.workspace.rmdir()
+
+
+def run() -> None:
+    os._exit(_supervise())  # the driver is waiting, and there is nothing left to tidy

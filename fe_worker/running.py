@@ -1,0 +1,77 @@
+"""A job's runs, made in slices so that finished ones never wait long for the rest."""
+
+import faulthandler
+import os
+import time
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from fe_worker.backends import Backend, RunError
+from protocol.model import Batch, Outcome
+
+_SLICE_SECONDS = 0.004
+_LARGEST_SLICE = 512
+_ANSWER_SECONDS = 0.5  # after this long, answer with the rows that are done
+
+
+def run_batch(backend: Backend, batch: Batch, time_limit: float | None) -> Outcome:
+    """The outcome of the first rows, at least one. Past the time limit this process ends."""
+    if time_limit is None:
+        return _run_slices(backend, batch, _ANSWER_SECONDS)
+    # This watchdog is a C thread, so it fires even while a solver holds the GIL.
+    faulthandler.dump_traceback_later(time_limit, exit=True, file=_nowhere())
+    try:
+        return _run_slices(backend, batch, min(_ANSWER_SECONDS, time_limit / 4))
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+
+
+def is_vectorised(backend: Backend) -> bool:
+    return bool(getattr(backend, "vectorised", False))
+
+
+def describe(error: BaseException) -> str:
+    return str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+
+
+@cache
+def _nowhere() -> int:
+    return os.open(os.devnull, os.O_WRONLY)
+
+
+def _run_slices(backend: Backend, batch: Batch, seconds: float) -> Outcome:
+    if len(batch.x) == 1 or batch.snapshots is not None or is_vectorised(backend):
+        return _evaluate(backend, batch)
+    parts: list[Outcome] = []
+    started = now = time.perf_counter()
+    done, size = 0, 1
+    while done < len(batch.x) and now - started < seconds:
+        parts.append(_evaluate(backend, replace(batch, x=batch.x[done : done + size])))
+        done += size
+        before, now = now, time.perf_counter()
+        fitting = int(size * _SLICE_SECONDS / max(now - before, 1e-9))
+        size = max(1, min(fitting, 4 * size, _LARGEST_SLICE))
+    return _join(parts)
+
+
+def _evaluate(backend: Backend, batch: Batch) -> Outcome:
+    """If the back end raises for a whole batch, halve it until the rows at fault stand alone."""
+    runs, columns = batch.x.shape
+    shape = (runs, len(backend.description.responses))
+    try:
+        outcome = backend.evaluate(batch)
+        if fault := outcome.misfit(*shape, columns):
+            raise RunError(f"the back end gave {fault}")
+    except Exception as error:
+        if runs == 1:
+            return Outcome(np.full(shape, np.nan), errors={0: describe(error)})
+        return _join([_evaluate(backend, replace(batch, x=x)) for x in np.array_split(batch.x, 2)])
+    return outcome
+
+
+def _join(parts: list[Outcome]) -> Outcome:
+    starts = np.cumsum([0, *(len(part.values) for part in parts)]).tolist()
+    placed = [(np.arange(a, b), p) for a, b, p in zip(starts, starts[1:], parts, strict=False)]
+    return Outcome.gather(starts[-1], placed)

@@ -1,0 +1,149 @@
+"""Keeps a number of worker processes alive, and ends them with all that they started.
+
+It runs no model itself, so no solver can keep it from doing that.
+"""
+
+import multiprocessing
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import replace
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+from fe_worker.loop import Orders, log, serve
+from fe_worker.processes import kill_family, lead_family
+from protocol.errors import InputError
+
+REFUSED = 2
+_GRACE_SECONDS = 0.7  # for a back end to close, once asked
+_RESTART_SECONDS = 0.1  # between two starts in one place, at the least
+# A back end may exit with any status, so a worker that means to end leaves a file that says so.
+_ENDED = "ended"
+
+
+class _Slot:
+    """One worker process, with a folder that goes when it does."""
+
+    def __init__(self, orders: Orders) -> None:
+        self.folder = Path(mkdtemp(prefix="worker-", dir=orders.host.folder))
+        own = replace(orders, host=replace(orders.host, folder=self.folder))
+        # Forking shares the imports, so that many workers start in the time of one.
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self.process: BaseProcess = context.Process(target=_work, args=(own,))
+        self.process.start()
+        self.pid = self.process.pid or 0
+        self.started = time.monotonic()
+
+    def clear_up(self) -> str | None:
+        """The complaint, possibly empty, of a worker that meant to end."""
+        kill_family(self.pid)
+        note = self.folder / _ENDED
+        complaint = note.read_text("utf-8") if note.exists() else None
+        shutil.rmtree(self.folder, ignore_errors=True)
+        return complaint
+
+
+def supervise(orders: Orders, count: int, lifeline: int | None = None) -> int:
+    """Run until a signal comes, the workers end, or the `lifeline` pipe closes. Gives a status."""
+    signals: list[int] = []
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), lambda number, _: signals.append(number))
+    slots: list[_Slot] = []
+    try:
+        slots.extend(_Slot(orders) for _ in range(count))
+        while slots and not signals and _pause(slots, lifeline):
+            for slot in [slot for slot in slots if not slot.process.is_alive()]:
+                slots.remove(slot)
+                if complaint := slot.clear_up():
+                    log(complaint)
+                    return REFUSED
+                if complaint is None:
+                    with suppress(OSError):  # nobody may be reading any more
+                        log(f"process {slot.pid} {_ending(slot.process)}; starting another")
+                    time.sleep(max(0.0, slot.started + _RESTART_SECONDS - time.monotonic()))
+                    slots.append(_Slot(orders))
+    finally:
+        _end(slots)
+    return 130 if signal.SIGINT in signals else 0
+
+
+def _pause(slots: list[_Slot], lifeline: int | None) -> bool:
+    """Wait for something to happen. False if the lifeline has closed."""
+    sentinels = [slot.process.sentinel for slot in slots]
+    if sys.platform == "win32":  # it cannot wait on a pipe, nor on more than 63 handles
+        wait(sentinels[:60], 0.05)
+        try:
+            return lifeline is None or bool(_peek(lifeline))
+        except OSError:
+            return False
+    return lifeline not in wait(sentinels if lifeline is None else [*sentinels, lifeline], 0.2)
+
+
+if sys.platform == "win32":
+
+    def _peek(pipe: int) -> object:
+        """Raises OSError once the other end has closed."""
+        import _winapi
+        import msvcrt
+
+        return _winapi.PeekNamedPipe(msvcrt.get_osfhandle(pipe))
+
+
+def _ending(process: BaseProcess) -> str:
+    code = process.exitcode or 0
+    return f"died ({signal.strsignal(-code)})" if code < 0 else f"ended with status {code}"
+
+
+def _end(slots: list[_Slot]) -> None:
+    for slot in slots:
+        slot.process.terminate()
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for slot in slots:
+        slot.process.join(max(0.0, deadline - time.monotonic()))
+        slot.process.kill()
+        kill_family(slot.pid)
+    for slot in slots:
+        slot.process.join(1)
+
+
+def _work(orders: Orders) -> None:
+    lead_family()
+    signal.signal(signal.SIGTERM, _leave)
+    signal.signal(signal.SIGINT, signal.SIG_IGN if sys.platform == "win32" else _leave)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    threading.Thread(target=_follow_supervisor, daemon=True).start()
+    try:
+        serve(orders)
+    except InputError as error:
+        (orders.host.folder / _ENDED).write_text(str(error), "utf-8")
+    except KeyboardInterrupt:
+        pass
+    else:
+        if not _asked_to_leave.is_set():
+            (orders.host.folder / _ENDED).touch()
+
+
+_asked_to_leave = threading.Event()
+
+
+def _leave(*_: object) -> None:
+    if not _asked_to_leave.is_set():
+        _asked_to_leave.set()
+        raise KeyboardInterrupt
+
+
+def _follow_supervisor() -> None:
+    """In case the supervisor itself is killed."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        kill_family(os.getpid())
+        os._exit(1)

@@ -1,0 +1,106 @@
+"""A connection to a driver, for a worker or a service's client. It mends itself when it breaks."""
+
+import re
+from enum import Enum, auto
+from typing import Self
+
+import zmq
+
+from protocol.errors import InputError
+from protocol.keys import Key
+from protocol.messages import MAX_MESSAGE_BYTES
+
+_HEARTBEAT_MS = 2_000
+_SILENCE_MS = 60_000
+_HANDSHAKE_MS = 10_000
+_MOST_FAILED_HANDSHAKES = 4
+
+
+class Change(Enum):
+    CONNECTED = auto()
+    DISCONNECTED = auto()
+
+
+def tcp_address(text: str) -> str:
+    """`tcp://HOST:PORT`, from that or from `HOST:PORT`."""
+    found = re.fullmatch(r"(?:tcp://)?([\w.*-]+|\[[\w:.%]+\]):(\d{1,5}|\*)", text.strip(), re.ASCII)
+    if not found or (found[2] != "*" and int(found[2]) > 65535):
+        raise InputError(
+            f"'{text}' is not an address; write tcp://HOST:PORT, as in tcp://node1:5555"
+        )
+    return f"tcp://{found[1]}:{found[2]}"
+
+
+class Connection:
+    def __init__(self, address: str, key: Key | None) -> None:
+        self.address = address
+        self.connected = False
+        self._failed_handshakes = 0
+        self._key_worked = key is None
+        self._context = zmq.Context()
+        socket = self._socket = self._context.socket(zmq.DEALER)
+        socket.immediate = True  # what was meant for one connection never goes to the next
+        socket.rcvhwm = 0  # a full queue would hold up the heartbeats during a long run
+        socket.maxmsgsize = MAX_MESSAGE_BYTES + 1024
+        socket.ipv6 = "[" in address
+        socket.sndtimeo = 1000
+        socket.reconnect_ivl, socket.reconnect_ivl_max = 100, 1000
+        socket.handshake_ivl = socket.connect_timeout = _HANDSHAKE_MS
+        socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, _SILENCE_MS
+        if key is not None:
+            socket.curve_secretkey = key.secret.encode()
+            socket.curve_publickey = key.public.encode()
+            socket.curve_serverkey = key.driver.encode()
+        self._monitor = socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED
+        )
+        self._watched = [(socket, zmq.POLLIN), (self._monitor, zmq.POLLIN)]
+        try:
+            socket.connect(address)
+        except zmq.ZMQError as error:
+            self._context.destroy(0)
+            raise InputError(f"cannot connect to {address}: {error.strerror}") from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.disable_monitor()
+        self._context.destroy(linger=200 if self.connected else 0)
+
+    def send(self, data: bytes) -> None:
+        """Without a connection the data is dropped."""
+        try:
+            self._socket.send(data)
+        except zmq.Again:
+            return
+
+    def receive(self, seconds: float) -> bytes | Change | None:
+        """The next message or change, if one comes in time. Raises InputError for a wrong key."""
+        ready = zmq.zmq_poll(self._watched, int(1000 * seconds))
+        if not ready:
+            return None
+        return self._read_events() if ready[-1][0] is self._monitor else self._socket.recv()
+
+    def _read_events(self) -> Change | None:
+        """Only the last change counts: a worker may have been busy through several."""
+        change = None
+        while self._monitor.poll(0):
+            event = int.from_bytes(self._monitor.recv_multipart()[0][:2], "little")
+            if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                raise InputError(
+                    f"the driver at {self.address} does not admit this key; "
+                    "have one made there with `betalink keys --add NAME`"
+                )
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self.connected, self._key_worked, change = True, True, Change.CONNECTED
+            elif self.connected:
+                self.connected, change = False, Change.DISCONNECTED
+            else:
+                self._failed_handshakes += 1
+        if self._failed_handshakes >= _MOST_FAILED_HANDSHAKES and not self._key_worked:
+            raise InputError(
+                f"{self.address} breaks off the handshake: the key was made for another driver, "
+                "or what listens there is not Betalink. Check the address and the key file"
+            )
+        return change

@@ -1,0 +1,114 @@
+"""Turns unpacked data into typed objects, checking it against their annotations."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, fields, is_dataclass
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Literal, TypeAlias, Union, get_args, get_origin
+
+import numpy as np
+
+from protocol.arrays import Floats, Ints
+
+Reader: TypeAlias = Callable[[Any], Any]
+
+
+@cache
+def reader_for(kind: Any) -> Reader:
+    """A function that gives a value of this type, or raises ValueError."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if kind is Any:
+        return lambda value: value
+    if kind in (Floats, Ints):
+        return _array("f" if kind == Floats else "i")
+    if kind is float:
+        return _number
+    if kind in (int, str, bytes, bool, NoneType):
+        return _exactly(kind)
+    if origin is Literal:
+        return _choice(arguments)
+    if origin in (Union, UnionType):
+        return _union(arguments)
+    if origin is tuple:
+        item, items = reader_for(arguments[0]), _exactly(list)
+        return lambda value: tuple(map(item, items(value)))
+    if origin is Mapping:
+        key, entry, table = reader_for(arguments[0]), reader_for(arguments[1]), _exactly(dict)
+        return lambda value: {key(k): entry(v) for k, v in table(value).items()}
+    if is_dataclass(kind):
+        return _record(kind)
+    raise TypeError(f"{kind} cannot go on the wire")
+
+
+def _exactly(kind: type) -> Reader:
+    def read(value: Any) -> Any:
+        if type(value) is not kind:
+            raise ValueError(f"expected {kind.__name__}, not {type(value).__name__}")
+        return value
+
+    return read
+
+
+def _number(value: Any) -> float:
+    if type(value) not in (float, int):
+        raise ValueError(f"expected a number, not {type(value).__name__}")
+    return float(value)
+
+
+def _array(letter: str) -> Reader:
+    def read(value: Any) -> Any:
+        if type(value) is not np.ndarray or value.dtype.kind != letter:
+            raise ValueError(f"expected an array of {letter}8")
+        return value
+
+    return read
+
+
+def _choice(words: tuple[str, ...]) -> Reader:
+    def read(value: Any) -> Any:
+        if type(value) is not str or value not in words:
+            raise ValueError(f"expected one of {', '.join(words)}")
+        return value
+
+    return read
+
+
+def _union(kinds: tuple[Any, ...]) -> Reader:
+    optional = NoneType in kinds
+    *others, last = (reader_for(kind) for kind in kinds if kind is not NoneType)
+
+    def read(value: Any) -> Any:
+        if value is None and optional:
+            return None
+        for reader in others:
+            try:
+                return reader(value)
+            except ValueError:
+                pass
+        return last(value)
+
+    return read
+
+
+def _record(kind: Any) -> Reader:
+    """Unknown keys are passed over, so that a later release can add optional ones."""
+    parts = [
+        (f.name, reader_for(f.type), f.default is MISSING and f.default_factory is MISSING)
+        for f in fields(kind)
+    ]
+
+    def read(value: Any) -> Any:
+        if type(value) is not dict:
+            raise ValueError(f"expected a map, not {type(value).__name__}")
+        found = {}
+        try:
+            for name, reader, required in parts:
+                if name in value:
+                    found[name] = reader(value[name])
+                elif required:
+                    raise ValueError("is missing")
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+        return kind(**found)
+
+    return read

@@ -1,0 +1,262 @@
+"""Who runs what. It does no I/O and reads no clock: events come in, and `outbox` fills."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from protocol import messages as m
+from protocol.errors import InputError, Problem
+from protocol.model import Batch
+from reliability_server.pool.errors import PoolError
+from reliability_server.pool.pacing import Pace, most_rows
+from reliability_server.pool.peers import Job, Peer, Stage, difference, unsound
+from reliability_server.pool.tasks import MOST_DEATHS, Piece, Task, Tenant
+
+_OVERDUE_SECONDS = 10.0  # past the time limit, for a worker that does not stop itself
+_MOST_DEATHS_IN_LATER_SET_UP = 20  # of a model that has been set up before
+
+
+class Broker:
+    def __init__(self, numbers: Iterator[int], local: int, open_door: bool) -> None:
+        """`numbers` name the jobs. `local` workers are expected, and others if `open_door`."""
+        self.peers: dict[bytes, Peer] = {}
+        self.tenants: dict[int, Tenant] = {}
+        self.outbox: list[tuple[bytes, m.Message]] = []
+        self._numbers = numbers
+        self._local = local
+        self._open_door = open_door
+        self._idle: dict[bytes, Peer] = {}
+
+    # From the studies.
+
+    def add(self, tenant: Tenant) -> None:
+        self.tenants[tenant.load.model] = tenant
+
+    def submit(self, tenant: Tenant, task: Task) -> None:
+        # Time in which a study asked for nothing is no credit against the others.
+        if others := [t.seconds for t in self.tenants.values() if t.task and t is not tenant]:
+            tenant.seconds = max(tenant.seconds, min(others) - 1.0)
+        tenant.task = task
+
+    def remove(self, tenant: Tenant) -> None:
+        model = tenant.load.model
+        del self.tenants[model]
+        tenant.task = None
+        for peer in self.peers.values():
+            peer.stages.pop(model, None)
+            peer.paces.pop(model, None)
+            if peer.setting_up is not tenant:
+                self.outbox.append((peer.address, m.Unload(model)))
+
+    def able(self, tenant: Tenant) -> int:
+        """How many workers run this model, or may yet."""
+        model = tenant.load.model
+        return sum(peer.stages.get(model) is not Stage.REJECTED for peer in self.peers.values())
+
+    # From the workers.
+
+    def receive(self, address: bytes, message: m.Message, local: bool, now: float) -> None:
+        peer = self.peers.get(address)
+        if isinstance(message, m.Hello):
+            self.lose(address, now, blame=False)
+            peer = Peer(address, message.name[:100], local, now)
+            self.peers[address] = self._idle[address] = peer
+            self.outbox.append((address, m.Welcome(tuple(self.tenants))))
+        elif isinstance(message, m.Answer | m.Operated):
+            if peer and peer.job and peer.job.number == message.job:
+                self._end_job(peer, peer.job, message, now)
+            elif isinstance(message, m.Answer):
+                self._take_late(message)
+        elif isinstance(message, m.Bye):
+            self.lose(address, now, blame=False)
+        elif peer and isinstance(message, m.Loaded | m.Prepared | m.Rejected):
+            self._end_step(peer, message, now)
+
+    def lose(self, address: bytes, now: float, blame: bool = True) -> None:
+        """A worker has gone. With `blame`, what it had in hand may have been the cause."""
+        peer = self.peers.pop(address, None)
+        if peer is None:
+            return
+        self._idle.pop(address, None)
+        if job := peer.job:
+            self._release(peer, job, now)
+            limit = _time_limit(job)
+            if not blame:
+                job.task.orphans[job.number] = job.piece
+                job.task.put_back(job.piece)
+            elif limit is not None and now - job.started >= limit:
+                job.task.timed_out(job.piece, limit)
+            else:
+                job.task.died(job.number, job.piece)
+        elif blame and (tenant := peer.setting_up):
+            tenant.deaths_in_set_up += 1
+            most = _MOST_DEATHS_IN_LATER_SET_UP if tenant.loaded else MOST_DEATHS
+            if tenant.deaths_in_set_up >= most and not self._has_prepared(tenant):
+                tenant.error = PoolError(
+                    f"{most} workers in a row died while setting up the model. "
+                    "It may crash as it loads, or need more memory than they have"
+                )
+
+    def garbled(self, address: bytes, cause: str, now: float) -> None:
+        """A worker sent no valid message. If that was its reply, no other will come."""
+        if peer := self.peers.get(address):
+            tenant = peer.job.tenant if peer.job else peer.setting_up
+            if tenant is not None:
+                self._end_step(peer, _fault(tenant, f"its reply was invalid: {cause}"), now)
+
+    # From the clock.
+
+    def tick(self, now: float) -> None:
+        for peer in list(self.peers.values()):
+            limit = peer.job and _time_limit(peer.job)
+            if peer.job and limit and now - peer.job.started > limit + _OVERDUE_SECONDS:
+                self.lose(peer.address, now)
+                self.outbox.append((peer.address, m.Refused("it did not keep the time limit")))
+            elif now - peer.pinged >= min(max(0.05, (now - peer.heard) / 10), 2.0):
+                peer.pinged = now
+                self.outbox.append((peer.address, m.Ping()))
+        for tenant in self.tenants.values():
+            self._give_up_if_hopeless(tenant)
+
+    def dispatch(self, now: float) -> None:
+        """Give every idle worker something to do, the fastest first."""
+        for peer in sorted(self._idle.values(), key=lambda peer: peer.per_run):
+            wanting = [tenant for tenant in self.tenants.values() if _wants(tenant, peer)]
+            if wanting:
+                tenant = min(wanting, key=_claim) if len(wanting) > 1 else wanting[0]
+                del self._idle[peer.address]
+                self.outbox.append((peer.address, self._engage(peer, tenant, now)))
+
+    def _engage(self, peer: Peer, tenant: Tenant, now: float) -> m.Message:
+        model, task = tenant.load.model, tenant.task
+        stage = peer.stages.get(model)
+        if stage is not Stage.PREPARED:
+            peer.setting_up = tenant
+            if stage is Stage.LOADED:
+                return m.Prepare(model)
+            load = replace(tenant.load, files=tuple(tenant.loaded.files if tenant.loaded else ()))
+            return load if peer.local else replace(load, folder=None, workspace=None)
+        assert task is not None and tenant.loaded is not None
+        number, request = next(self._numbers), task.request
+        tenant.busy += 1
+        if not isinstance(request, Batch):
+            peer.job = Job(number, tenant, task, task.take(1), now, Pace())
+            return m.Operate(number, model, *request)
+        reduced = request.snapshots is not None
+        kind = (request.gradient is not None, reduced)
+        pace = peer.paces.setdefault(model, {}).setdefault(kind, Pace())
+        rows = 1
+        if task.queued > 1:
+            share = -(-task.queued // max(self.able(tenant), self._local))
+            rows = pace.rows(share, tenant.loaded.vectorised, tenant.load.time_limit)
+            rows = min(rows, most_rows(request, task.responses))
+        piece = task.take(rows)
+        peer.job = Job(number, tenant, task, piece, now, pace)
+        if piece.rows < task.rows:
+            request = replace(request, x=request.x[piece.start : piece.stop])
+        return m.Run(number, model, request)
+
+    def _release(self, peer: Peer, job: Job, now: float) -> None:
+        peer.job = None
+        job.tenant.busy -= 1
+        job.tenant.seconds += now - job.started
+
+    def _end_job(self, peer: Peer, job: Job, reply: m.Answer | m.Operated, now: float) -> None:
+        task, piece = job.task, job.piece
+        if isinstance(reply, m.Answer):
+            if misfit := task.misfit(piece, reply.outcome):
+                return self.garbled(peer.address, misfit, now)
+            job.pace.record(len(reply.outcome.values), reply.seconds, now - job.started)
+            peer.per_run = job.pace.per_run
+            task.answer(piece, reply.outcome)
+        elif isinstance(task.request, Batch):
+            return self.garbled(peer.address, reply.fault or "no runs", now)
+        else:
+            task.conclude(reply)
+        self._release(peer, job, now)
+        peer.heard = now
+        self._idle[peer.address] = peer
+
+    def _take_late(self, answer: m.Answer) -> None:
+        """A worker is back with its finished job. That counts only if no other has begun it."""
+        for task in (tenant.task for tenant in self.tenants.values() if tenant.task):
+            piece: Piece | None = task.orphans.get(answer.job)
+            if piece and not task.misfit(piece, answer.outcome) and task.reclaim(answer.job):
+                task.answer(piece, answer.outcome)
+
+    def _end_step(self, peer: Peer, reply: m.Loaded | m.Prepared | m.Rejected, now: float) -> None:
+        tenant = peer.job.tenant if peer.job else peer.setting_up
+        if tenant is None or tenant.load.model != reply.model:
+            return
+        if not isinstance(reply, m.Rejected):
+            expected = m.Prepared if reply.model in peer.stages else m.Loaded
+            if peer.job or (reply.model in self.tenants and not isinstance(reply, expected)):
+                return
+        if job := peer.job:
+            self._release(peer, job, now)
+            job.task.put_back(job.piece)
+        peer.setting_up, peer.heard = None, now
+        self._idle[peer.address] = peer
+        if reply.model not in self.tenants:
+            self.outbox.append((peer.address, m.Unload(reply.model)))
+        elif isinstance(reply, m.Rejected):
+            self._note_rejection(peer, tenant, reply)
+        elif isinstance(reply, m.Prepared):
+            peer.stages[reply.model], tenant.deaths_in_set_up = Stage.PREPARED, 0
+        elif cause := unsound(reply) or (tenant.loaded and difference(tenant.loaded, reply)):
+            self._note_rejection(peer, tenant, _fault(tenant, cause))
+        else:
+            peer.stages[reply.model], tenant.loaded = Stage.LOADED, tenant.loaded or reply
+
+    def _note_rejection(self, peer: Peer, tenant: Tenant, rejection: m.Rejected) -> None:
+        peer.stages[rejection.model], tenant.rejection = Stage.REJECTED, rejection
+        if peer.local and rejection.cause != "policy" and tenant.loaded is None:
+            tenant.error = _error_of(rejection)
+        self._give_up_if_hopeless(tenant)
+        if tenant.error is None:
+            host = peer.name.rpartition(":")[0] or peer.name
+            cause = InputError(rejection.problems)
+            tenant.notices.append(f"A worker on {host} gets no work: {cause}")
+
+    def _give_up_if_hopeless(self, tenant: Tenant) -> None:
+        """Every worker has rejected the model, and there is no reason to wait for another."""
+        rejection = tenant.rejection
+        if tenant.error or not rejection or self.able(tenant):
+            return
+        if sum(peer.local for peer in self.peers.values()) >= self._local:
+            study_at_fault = rejection.cause != "policy" and tenant.loaded is None
+            if study_at_fault or not self._open_door:
+                tenant.error = _error_of(rejection)
+
+    def _has_prepared(self, tenant: Tenant) -> bool:
+        model = tenant.load.model
+        return any(peer.stages.get(model) is Stage.PREPARED for peer in self.peers.values())
+
+
+def _wants(tenant: Tenant, peer: Peer) -> bool:
+    stage = peer.stages.get(tenant.load.model)
+    if tenant.error or stage is Stage.REJECTED:
+        return False
+    if stage is Stage.PREPARED:
+        return tenant.task is not None and tenant.task.queued > 0
+    return stage is None or tenant.has_fields
+
+
+def _claim(tenant: Tenant) -> tuple[bool, bool, int, float]:
+    """A new study goes first; then, of those with work, the one that has had least."""
+    has_work = tenant.task is not None and tenant.task.queued > 0
+    return tenant.loaded is not None, not has_work, tenant.busy, tenant.seconds
+
+
+def _time_limit(job: Job) -> float | None:
+    return job.tenant.load.time_limit if isinstance(job.task.request, Batch) else None
+
+
+def _fault(tenant: Tenant, cause: str) -> m.Rejected:
+    return m.Rejected(tenant.load.model, "fault", (Problem((), cause),))
+
+
+def _error_of(rejection: m.Rejected) -> Exception:
+    error = InputError(rejection.problems)
+    if rejection.cause == "input" and rejection.problems:
+        return error.under("model")
+    return PoolError(f"no worker can run the model: {error}")

@@ -1,0 +1,28 @@
+"""Quick hashes of whole arrays of rows. They are stored, so they must never change."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.arrays import Floats, Ints
+
+_STEP = np.uint64(0x9E3779B97F4A7C15)
+_ROUNDS = (
+    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
+    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
+)
+
+
+def scramble(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), in place."""
+    for shift, factor in _ROUNDS:
+        words ^= words >> shift
+        words *= factor
+    words ^= words >> np.uint64(31)
+    return words
+
+
+def hash_rows(x: Floats) -> Ints:
+    """A 64-bit hash of the bits of each row."""
+    columns = np.arange(1, x.shape[1] + 1, dtype=np.uint64) * _STEP
+    hashes: Ints = scramble(x.view(np.uint64) + columns).sum(axis=1).view(np.int64)
+    return hashes

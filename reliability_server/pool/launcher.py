@@ -1,0 +1,84 @@
+"""Starts the local workers. They are another program: the driver never imports them."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+from protocol.keys import Key
+from reliability_server.pool.errors import PoolError
+
+_LONGEST_FOLDER = 70  # bytes; the path of a Unix socket must fit in about a hundred
+
+
+def private_folder() -> Path:
+    """A new folder that only this user can enter."""
+    too_long = sys.platform != "win32" and len(tempfile.gettempdir().encode()) > _LONGEST_FOLDER
+    try:
+        return Path(tempfile.mkdtemp(prefix="betalink-", dir="/tmp" if too_long else None))
+    except OSError as error:
+        raise PoolError(f"cannot make a temporary folder: {error.strerror}; set TMPDIR") from None
+
+
+class LocalWorkers:
+    """A supervisor process with its workers. All end when the pipe to it closes."""
+
+    def __init__(
+        self,
+        count: int,
+        address: str,
+        key: Key | None,
+        folder: Path,
+        *,
+        threads: int = 1,
+        backend: object = None,
+        allow_code: bool = True,
+    ) -> None:
+        self._folder = folder
+        orders = {
+            "count": count,
+            "address": address,
+            "key": key and asdict(key),
+            "folder": str(folder),
+            "threads": threads,
+            "backend": backend if isinstance(backend, str) else None,
+            "allow_code": allow_code,
+            "path": [entry for entry in sys.path if isinstance(entry, str) and entry],
+        }
+        # -P keeps a user's protocol.py from hiding ours; the first entry finds us if not installed.
+        start = "import sys; sys.path.append(sys.argv[1]); from fe_worker.local import run; run()"
+        try:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-u", "-c", start, str(Path(__file__).parents[2])],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,  # Ctrl-C is for the driver, which then ends them in order
+                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+            )
+            assert self._process.stdin is not None
+            self._lifeline = self._process.stdin
+            self._lifeline.write(json.dumps(orders).encode() + b"\n")
+            self._lifeline.flush()
+        except OSError as error:
+            raise PoolError(f"cannot start the workers: {error.strerror}") from None
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    def status(self) -> int | None:
+        """The supervisor's exit status, if it has ended."""
+        return self._process.poll()
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._lifeline.close()
+        if sys.platform != "win32":  # a fork of the driver may hold the pipe open
+            self._process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(1.5)
+        shutil.rmtree(self._folder, ignore_errors=True)

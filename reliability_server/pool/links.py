@@ -1,0 +1,33 @@
+"""What carries the broker's messages."""
+
+from typing import Literal, NamedTuple, Protocol, TypeAlias
+
+Role: TypeAlias = Literal["local", "worker", "client"]
+
+
+class Delivery(NamedTuple):
+    address: bytes
+    role: Role
+    data: bytes
+
+
+class Link(Protocol):
+    """One thread at a time uses a link, but any may call `wake`."""
+
+    local: int  # how many workers it starts itself
+    door: str | None  # where other workers can join, if they can
+    notices: list[str]  # for the user; the pool drains it
+
+    def send(self, address: bytes, data: bytes) -> bool:
+        """False if the peer has gone."""
+
+    def receive(self, seconds: float) -> list[Delivery]:
+        """What has come, after waiting at most so long for anything."""
+
+    def wake(self) -> None:
+        """End the wait in `receive`."""
+
+    def check(self) -> None:
+        """Called now and then. Raises PoolError if no worker can ever come."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,144 @@
+"""What a study asks of the pool, and how much of it is still to do. No I/O."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from protocol import messages as m
+from protocol.model import Batch, Outcome
+
+MOST_DEATHS = 3
+
+
+class Piece(NamedTuple):
+    """Neighbouring rows of a task, with a common past."""
+
+    start: int
+    stop: int
+    most: int | None = None  # rows in one job, while a row at fault is being sought
+    deaths: int = 0
+    failures: int = 0
+
+    @property
+    def rows(self) -> int:
+        return self.stop - self.start
+
+
+class Operation(NamedTuple):
+    name: str
+    arguments: Mapping[str, Any]
+
+
+class Task:
+    """A batch, or an operation as a single row. Every row ends in `finished` exactly once."""
+
+    def __init__(self, request: Batch | Operation, responses: int, retries: int) -> None:
+        self.request = request
+        self.responses = responses
+        self.retries = retries
+        self.rows = self.queued = self.left = len(request.x) if isinstance(request, Batch) else 1
+        self.queue = deque([Piece(0, self.rows)])
+        self.finished: list[
+            tuple[int, Outcome]
+        ] = []  # each with its first row; the owner drains it
+        self.operated: m.Operated | None = None
+        self.orphans: dict[int, Piece] = {}  # by job: back in the queue, since the worker was lost
+
+    def take(self, rows: int) -> Piece:
+        piece = self.queue.popleft()
+        cut = piece.start + min(rows, piece.most or rows)
+        if cut < piece.stop:
+            self.queue.appendleft(piece._replace(start=cut))
+            piece = piece._replace(stop=cut)
+        self.queued -= piece.rows
+        return piece
+
+    def put_back(self, piece: Piece) -> None:
+        self.queue.appendleft(piece)
+        self.queued += piece.rows
+
+    def reclaim(self, job: int) -> Piece | None:
+        """A lost job's rows, unless any have gone to another worker since."""
+        piece = self.orphans.pop(job, None)
+        if piece is None or piece not in self.queue:
+            return None
+        self.queue.remove(piece)
+        self.queued -= piece.rows
+        return piece
+
+    def misfit(self, piece: Piece, outcome: Outcome) -> str | None:
+        if not isinstance(self.request, Batch):
+            return "runs for an operation"
+        rows = len(outcome.values) if outcome.values.ndim else 0
+        if not 1 <= rows <= piece.rows:
+            return f"{rows} rows for {piece.rows}"
+        return outcome.misfit(rows, self.responses, self.request.x.shape[1])
+
+    def answer(self, piece: Piece, outcome: Outcome) -> None:
+        """Take the outcome of the piece's first rows."""
+        rows = len(outcome.values)
+        if rows < piece.rows:
+            self.put_back(piece._replace(start=piece.start + rows))
+        if outcome.errors:
+            outcome.values[list(outcome.errors)] = np.nan
+        if not outcome.errors or piece.failures >= self.retries:
+            return self._finish(piece.start, outcome)
+        first = 0
+        for row in [*sorted(outcome.errors), rows]:
+            if first < row:
+                self._finish(piece.start + first, outcome.take(np.arange(first, row)))
+            if row < rows:
+                start = piece.start + row
+                self.put_back(Piece(start, start + 1, 1, piece.deaths, piece.failures + 1))
+            first = row + 1
+
+    def conclude(self, operated: m.Operated) -> None:
+        self.operated, self.left = operated, 0
+
+    def died(self, job: int, piece: Piece) -> None:
+        """Narrow down the suspects, so that the one at fault is alone at the third death."""
+        deaths = piece.deaths + 1
+        if deaths >= MOST_DEATHS and piece.rows == 1:
+            return self.fail(piece, f"its worker died {deaths} times while running it")
+        self.orphans[job] = piece._replace(
+            most=math.isqrt(piece.rows) if deaths == 1 else 1, deaths=deaths
+        )
+        self.put_back(self.orphans[job])
+
+    def timed_out(self, piece: Piece, limit: float) -> None:
+        if piece.rows > 1:
+            self.put_back(piece._replace(most=math.isqrt(piece.rows) if piece.rows > 64 else 1))
+        elif piece.failures < self.retries:
+            self.put_back(piece._replace(failures=piece.failures + 1))
+        else:
+            self.fail(piece, f"it passed the time limit of {limit:g} s (pool.time_limit)")
+
+    def fail(self, piece: Piece, cause: str) -> None:
+        if isinstance(self.request, Operation):
+            return self.conclude(m.Operated(0, fault=cause))
+        values = np.full((piece.rows, self.responses), np.nan)
+        self._finish(piece.start, Outcome(values, errors=dict.fromkeys(range(piece.rows), cause)))
+
+    def _finish(self, start: int, outcome: Outcome) -> None:
+        self.finished.append((start, outcome))
+        self.left -= len(outcome.values)
+
+
+@dataclass(eq=False)
+class Tenant:
+    """One study's model in the pool."""
+
+    load: m.Load
+    loaded: m.Loaded | None = None  # from the first worker; the others must agree with it
+    has_fields: bool = False
+    task: Task | None = None
+    error: Exception | None = None  # once set, the model gets no more work
+    notices: list[str] = field(default_factory=list)  # for the user; the owner drains it
+    rejection: m.Rejected | None = None  # the latest
+    deaths_in_set_up: int = 0  # in a row
+    busy: int = 0  # workers on its jobs
+    seconds: float = 0.0  # of workers' time, for sharing them fairly
