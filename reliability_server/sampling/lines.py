@@ -1,0 +1,115 @@
+"""Line sampling (Koutsourelakis, Pradlwarter & Schuëller 2004), along several directions.
+
+Each design point has the part of space where it is the most critical, and lines along its own
+direction. A line is searched on both sides and may cross the limit state several times.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from protocol.arrays import Floats
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.probability.normal import log_between
+from reliability_server.sampling.estimate import Estimate, Tally
+from reliability_server.sampling.sampler import Sampler
+
+_TAILS = np.array([30, 3, 0.3, 0.003])  # beyond the nodes of a line, in units of Pf
+_ROOT_WIDTH = 0.005
+_PILOT_LINES = 6
+
+
+class LineSampler(Sampler):
+    """A sample is one line along each of the unit `directions`, which are rows."""
+
+    first_batch = 24
+
+    def __init__(
+        self, g: LimitState, rng: np.random.Generator, directions: Floats, betas: Floats
+    ) -> None:
+        super().__init__(g, rng)
+        overlaps = np.triu(directions @ directions.T, 1)
+        distinct = overlaps.max(axis=0) < 0.98
+        self.directions, self.betas = directions[distinct], betas[distinct]
+        self._guess = min(float(ndtr(-self.betas).sum()), 0.9)
+        self.runs_per_sample = 10.0 * len(self.betas)
+        self.largest_batch = max(self.largest_batch // 8, 16)
+        self._tally = Tally()
+
+    def place_nodes(self) -> None:
+        """A few lines, which the estimate leaves out, show where along a line failure starts."""
+        for _ in range(4):
+            found = float(sum(self._lines(k, _PILOT_LINES)[0].mean() for k in self._indices()))
+            if found > self._guess / 5 and found < self._guess * 5:
+                return
+            self._guess = float(np.clip(found, max(self._guess / 1000, 1e-280), 0.9))
+
+    def draw(self, count: int) -> None:
+        lines = [self._lines(k, count) for k in self._indices()]
+        self._tally.add(np.sum([masses for masses, _ in lines], axis=0))
+        for masses, means in lines:
+            self.failures.add(means, masses)
+
+    def estimate(self) -> Estimate:
+        pf = self._tally.estimate().pf
+        if pf == 0:
+            return Estimate(0.0, 1.0, (0.0, 1.0), 0)  # failure may lie between the nodes
+        return self._tally.estimate(unseen=pf * min(1, max(1 / pf - 1, 0.05)) / self._tally.count)
+
+    def _indices(self) -> range:
+        return range(len(self.betas))
+
+    def _nodes(self) -> Floats:
+        upper = -ndtri(np.minimum(_TAILS * min(self._guess, 0.3), 0.5))
+        lower = -upper if self._guess > 0.05 else [-upper[-1]]
+        return np.unique([*lower, 0.0, *upper])
+
+    def _lines(self, index: int, count: int) -> tuple[Floats, Floats]:
+        """Each new line's probability of failure, and its mean failing point."""
+        direction, nodes = self.directions[index], self._nodes()
+        feet = self.rng.standard_normal((count, self.g.dimension))
+        feet -= np.outer(feet @ direction, direction)
+        grid = feet[:, None] + nodes[:, None] * direction
+        values = self.g.values(grid.reshape(-1, self.g.dimension)).reshape(count, -1)
+        failing = values <= 0
+        rows, cells = np.nonzero(failing[:, 1:] != failing[:, :-1])
+        # Each node's sign holds up to the root beside it; where there is none, any cut will do.
+        cuts = np.tile([-np.inf, *nodes[1:], np.inf], (count, 1))
+        ends = np.stack([cells, cells + 1])
+        cuts[rows, cells + 1] = self._roots(feet[rows], direction, nodes[ends], values[rows, ends])
+        cuts = np.maximum(cuts, self._own_part(index, feet)[:, None])
+        masses = (np.exp(log_between(cuts[:, :-1], cuts[:, 1:])) * failing).sum(axis=1)
+        moments = (-np.diff(np.exp(-(cuts**2) / 2)) * failing).sum(axis=1) / np.sqrt(2 * np.pi)
+        return masses, feet + np.outer(moments / np.maximum(masses, 1e-300), direction)
+
+    def _own_part(self, index: int, feet: Floats) -> Floats:
+        """Where each line enters the part of space in which its own plane is the most critical."""
+        others = np.arange(len(self.betas)) != index
+        lead = feet @ self.directions[others].T + self.betas[index] - self.betas[others]
+        gain = 1 - self.directions[others] @ self.directions[index]
+        return np.asarray((lead / gain).max(axis=1, initial=-np.inf))
+
+    def _roots(self, feet: Floats, direction: Floats, ends: Floats, values: Floats) -> Floats:
+        """All brackets (2, lines) at once, by the Illinois method; by bisection if that lags."""
+        pulls, last = np.ones_like(ends), np.full(len(feet), -1)
+        for iteration in range(40):
+            rows = np.flatnonzero(ends[1] - ends[0] > _ROOT_WIDTH)
+            if not len(rows):
+                break
+            t = _crossing(ends[:, rows], values[:, rows] * pulls[:, rows])
+            if iteration > 3 and iteration % 3:
+                t = ends[:, rows].mean(axis=0)
+            t = np.clip(t, ends[0, rows] + _ROOT_WIDTH / 2, ends[1, rows] - _ROOT_WIDTH / 2)
+            found = self.g.values(feet[rows] + np.outer(t, direction))
+            side = ((found <= 0) == (values[1, rows] <= 0)).astype(int)
+            ends[side, rows], values[side, rows], pulls[side, rows] = t, found, 1.0
+            pulls[1 - side, rows] /= np.where(side == last[rows], 2, 1)
+            last[rows] = side
+        return _crossing(ends, values)
+
+
+def _crossing(ends: Floats, values: Floats) -> Floats:
+    """By linear interpolation; halfway where a value is infinite."""
+    with np.errstate(invalid="ignore"):
+        share = values[0] / (values[0] - values[1])
+    share = np.where(np.isfinite(values).all(axis=0), share, 0.5)
+    return np.asarray(ends[0] + share * (ends[1] - ends[0]))

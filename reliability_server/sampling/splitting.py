@@ -1,0 +1,146 @@
+"""Subset simulation (Au & Beck 2001), as generalised splitting (Botev & Kroese 2012).
+
+A pilot run chooses the levels. With those fixed, each first sample and the chains that descend from
+it give one independent, unbiased term. So the error counts all correlation, in and between levels.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.arrays import Bools, Floats, Ints
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.sampling.estimate import Estimate, Tally, upper_bound
+from reliability_server.sampling.sampler import Sampler
+
+LEAST_PROBABILITY = 1e-20
+_ACCEPTANCE = 0.4
+_LONGEST_CHAIN = 200
+
+
+@dataclass(frozen=True)
+class Level:
+    threshold: float
+    length: int  # of each chain, its seed included
+    step: float
+
+
+class Particles(NamedTuple):
+    u: Floats
+    values: Floats
+    roots: Ints  # the first sample that each descends from
+
+    def take(self, rows: Bools) -> "Particles":
+        return Particles(self.u[rows], self.values[rows], self.roots[rows])
+
+
+@dataclass(frozen=True)
+class Pilot:
+    levels: list[Level]
+    failures: Particles
+    exhausted: bool  # it reached the least probability, and saw no failure
+
+    def families(self) -> tuple[Floats, Floats]:
+        """One failure from each root, and the size of its family: these are independent."""
+        roots = self.failures.roots[::-1]
+        _, rows, sizes = np.unique(roots, return_index=True, return_counts=True)
+        return self.failures.u[::-1][rows], sizes.astype(float)
+
+
+def run_pilot(
+    g: LimitState, rng: np.random.Generator, probability: float = 0.1, size: int = 1000
+) -> Pilot:
+    """Descend by quantiles of G, and tune each level's step (Papaioannou et al. 2015)."""
+    particles = _first_samples(g, rng, size)
+    levels: list[Level] = []
+    step, reached = 0.6, 1.0
+    while (threshold := _next_threshold(particles.values, probability)) is not None:
+        seeds = particles.take(particles.values <= threshold)
+        share = len(seeds.u) / len(particles.u)
+        reached *= share
+        if reached < LEAST_PROBABILITY:
+            break
+        states = [seeds]
+        for _ in range(min(max(round(size / len(seeds.u)), 2), _LONGEST_CHAIN) - 1):
+            states.append(_move(g, rng, states[-1], threshold, step))
+            accepted = (states[-1].u[:, 0] != states[-2].u[:, 0]).mean()
+            step = min(step * math.exp(2 * (accepted - _ACCEPTANCE) / len(states) ** 0.5), 1.0)
+        levels.append(Level(threshold, min(max(round(1 / share), 1), _LONGEST_CHAIN), step))
+        particles = _joined(states)
+    failures = particles.take(particles.values <= 0)
+    return Pilot(levels, failures, reached < 1e-12 and not len(failures.u))
+
+
+def _next_threshold(values: Floats, probability: float) -> float | None:
+    """None once enough points fail, or where G is flat and shows no way down."""
+    if (values <= 0).mean() >= probability / 2:
+        return None
+    threshold = float(np.quantile(values, probability, method="lower"))
+    if (values <= threshold).mean() > 0.75:
+        threshold = float(values[values < threshold].max(initial=0.0))
+    return threshold if threshold > 0 else None
+
+
+def _first_samples(g: LimitState, rng: np.random.Generator, count: int) -> Particles:
+    u = rng.standard_normal((count, g.dimension))
+    return Particles(u, g.values(u), np.arange(count))
+
+
+def _move(
+    g: LimitState, rng: np.random.Generator, now: Particles, threshold: float, step: float
+) -> Particles:
+    """One step of every chain. The proposal keeps the normal law in any dimension."""
+    u = math.sqrt(1 - step**2) * now.u + step * rng.standard_normal(now.u.shape)
+    values = g.values(u)
+    stay = values > threshold
+    u[stay], values[stay] = now.u[stay], now.values[stay]
+    return Particles(u, values, now.roots)
+
+
+def _joined(states: list[Particles]) -> Particles:
+    return Particles(*(np.concatenate(column) for column in zip(*states, strict=True)))
+
+
+class SplittingSampler(Sampler):
+    first_batch = 1000
+
+    def __init__(self, g: LimitState, rng: np.random.Generator, levels: list[Level]) -> None:
+        super().__init__(g, rng)
+        self.levels = levels
+        self.runs_per_sample = 1.0 + len(levels)
+        self.tallies = [Tally() for _ in range(len(levels) + 1)]  # the last is of failure
+
+    def draw(self, count: int) -> None:
+        thresholds = [*(level.threshold for level in self.levels), 0.0]
+        seeds = _first_samples(self.g, self.rng, count)
+        seeds = seeds.take(seeds.values <= thresholds[0])
+        weight, terms = 1.0, [np.bincount(seeds.roots, minlength=count) * 1.0]
+        for level, following in zip(self.levels, thresholds[1:], strict=True):
+            if len(seeds.u):
+                seeds = self._descend(seeds, level, following)
+            weight /= level.length
+            terms.append(np.bincount(seeds.roots, minlength=count) * weight)
+        for tally, term in zip(self.tallies, terms, strict=True):
+            tally.add(term)
+        self.failures.add(seeds.u)
+
+    def estimate(self) -> Estimate:
+        *levels, failure = (tally.estimate() for tally in self.tallies)
+        if failure.pf > 0:
+            return failure
+        # Pf lies below every level's probability; at the last, none of its families failed.
+        bounds = [level.interval[1] for level in levels if level.hits >= 10]
+        if levels and len(bounds) == len(levels):
+            bounds[-1] *= upper_bound(int(levels[-1].hits))
+        bound = min([failure.interval[1], *bounds])
+        return Estimate(0.0, bound / 3, (0.0, bound), 0)
+
+    def _descend(self, now: Particles, level: Level, following: float) -> Particles:
+        """Run a chain from each seed, and keep the states that are below the following level."""
+        kept = [now.take(now.values <= following)]
+        for _ in range(level.length - 1):
+            now = _move(self.g, self.rng, now, level.threshold, level.step)
+            kept.append(now.take(now.values <= following))
+        return _joined(kept)
