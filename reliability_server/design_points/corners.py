@@ -14,6 +14,7 @@ from protocol.arrays import Floats
 from reliability_server.design_points.jumps import Jump, find_jump
 from reliability_server.design_points.point import Plane, norm
 from reliability_server.design_points.terrain import Terrain
+from reliability_server.probability.multinormal import nearest_in_all
 
 _REACH = 4.0
 
@@ -21,23 +22,6 @@ _REACH = 4.0
 class Corner(NamedTuple):
     plane: Plane  # the weighted mean of the faces, at the corner
     faces: list[tuple[float, Plane]]
-
-
-def nearest_in_all(normals: Floats, distances: Floats) -> tuple[Floats, Floats] | None:
-    """The nearest u with normals @ u >= distances, and its multipliers; None if there is none.
-
-    This is Lawson & Hanson's (1974) least distance programming.
-    """
-    from scipy.optimize import nnls
-
-    scale = max(float(distances.max()), 1.0)
-    matrix, wanted = np.vstack([normals.T, distances / scale]), np.zeros(normals.shape[1] + 1)
-    wanted[-1] = 1
-    weights, residual = nnls(matrix, wanted, maxiter=100 * len(distances) + 100)
-    if residual < 1e-4:
-        return None
-    multipliers = scale * weights / residual**2
-    return multipliers @ normals, multipliers
 
 
 def find_corner(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from protocol.arrays import Floats
-from reliability_server.design_points.point import Plane, norm
+from reliability_server.design_points.point import Plane, norm, tangents
 from reliability_server.design_points.terrain import Terrain
 
 _SPREAD = 2e-3  # between the places that fix the surface's normal
@@ -31,15 +31,6 @@ def find_jump(terrain: Terrain, low: Floats, high: Floats, slope: float) -> Jump
         tilts = (found - centre) @ across / _SPREAD
     normal = across - tilts @ sideways
     return Jump(centre, slope * _MARGIN, slope * normal / norm(normal))
-
-
-def tangents(normal: Floats) -> Floats:
-    """Orthonormal rows at right angles to a unit vector, each near an axis (by Householder)."""
-    axis = int(np.argmax(np.abs(normal)))
-    mirror = np.array(normal, dtype=float)
-    mirror[axis] += np.sign(normal[axis])
-    reflection = np.eye(len(normal)) - np.outer(mirror, mirror) / abs(mirror[axis])
-    return np.delete(reflection, axis, axis=0)
 
 
 def _bisect(terrain: Terrain, low: Floats, high: Floats) -> Floats | None:

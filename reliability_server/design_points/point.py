@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from protocol.arrays import Floats
+from reliability_server.evaluation.differences import Differences
 
 Status: TypeAlias = Literal[
     "converged",
@@ -22,6 +23,15 @@ def norm(vector: Floats) -> float:
     """The length, without overflow or underflow whatever the units."""
     largest = float(np.abs(vector).max())
     return largest * float(np.linalg.norm(vector / largest)) if 0 < largest < np.inf else largest
+
+
+def tangents(normal: Floats) -> Floats:
+    """Orthonormal rows at right angles to a unit vector, each near an axis (by Householder)."""
+    axis = int(np.argmax(np.abs(normal)))
+    mirror = np.array(normal, dtype=float)
+    mirror[axis] += np.sign(normal[axis])
+    reflection = np.eye(len(normal)) - np.outer(mirror, mirror) / abs(mirror[axis])
+    return np.delete(reflection, axis, axis=0)
 
 
 class Plane(NamedTuple):
@@ -79,6 +89,7 @@ class DesignPoint:
     accuracy: float = 0.0  # how far noise in G may have moved beta
     # Where several smooth pieces of the surface meet: each one's weight and linearisation.
     faces: tuple[tuple[float, Plane], ...] = ()
+    differences: Differences | None = None  # the scheme that suits the noise
 
     @property
     def converged(self) -> bool:

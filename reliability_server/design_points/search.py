@@ -185,9 +185,16 @@ class Search:
             (weight, type(face)(face.u, side * face.value, side * face.gradient))
             for weight, face in faces
         )
-        value, gradient, history = side * plane.value, side * plane.gradient, tuple(self.history)
         return DesignPoint(
-            status, plane.u, value, gradient, side * distance, history, accuracy, signed
+            status,
+            plane.u,
+            side * plane.value,
+            side * plane.gradient,
+            side * distance,
+            tuple(self.history),
+            accuracy,
+            signed,
+            self.terrain.differences,
         )
 
 

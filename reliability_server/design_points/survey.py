@@ -8,17 +8,20 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from protocol.arrays import Floats
-from reliability_server.design_points.jumps import tangents
 from reliability_server.design_points.lines import cross_from_origin
-from reliability_server.design_points.point import DesignPoint, Stopped, norm
+from reliability_server.design_points.point import DesignPoint, Stopped, norm, tangents
 from reliability_server.design_points.search import Search, Settings
 from reliability_server.design_points.terrain import Terrain, fixed_directions
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.probability.normal import hazard
 
 MOST_POINTS = 24
 _NEGLIGIBLE = 0.01  # a point with less than this share of the nearest one's probability
 _PATIENCE = 3  # searches from safe probes that find nothing new, before giving up
 _NEAR = np.radians(25)
+# A surface that curves towards the origin crosses its tangent plane's side by itself. A point is
+# news only if it is within this share of the plane's distance.
+_WELL_BEFORE = 0.8
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,22 @@ class Survey:
     complete: bool  # false if the budget or the limit on points cut the survey short
     # Points seen past the surface that lie behind none of the design points' tangent planes.
     unexplained: list[Floats]
+    failed_runs: list[Floats]
+    side: float  # 1 if the origin is safe, else -1
+    # From the probes near the nearest point: unit tangents, and a rough curvature along each.
+    bends: Sequence[tuple[Floats, float]] = ()
+
+    def curvature_factor(self, curvatures: Sequence[float] | None = None) -> float:
+        """Roughly the probability beyond the surface, over that beyond its tangent plane.
+
+        `curvatures` replaces those of `bends`, along the same tangents.
+        """
+        if not self.bends:
+            return 1.0
+        point = self.points[0]
+        sample = np.array([bend for _, bend in self.bends] if curvatures is None else curvatures)
+        logs = np.log(np.maximum(1 + hazard(abs(point.beta)) * sample, 0.1))
+        return float(np.exp(np.clip(-logs.mean() * (len(point.u) - 1) / 2, -100, 100)))
 
 
 def find_design_points(
@@ -65,11 +84,14 @@ class Surveyor:
     attempts: list[DesignPoint] = field(default_factory=list)
     complete: bool = False
     _started: list[Floats] = field(default_factory=list)
+    _bends: list[tuple[Floats, float]] = field(default_factory=list)
 
     def survey(self) -> Survey:
         radius = self._radius()
         points = [point for point in self.points if abs(point.beta) <= radius]
-        return Survey(points, self.attempts, self.complete, self._unexplained())
+        failed = [u for u, value in self.terrain.visited if np.isnan(value)]
+        unexplained, side = self._unexplained(_WELL_BEFORE), self.terrain.side
+        return Survey(points, self.attempts, self.complete, unexplained, failed, side, self._bends)
 
     def search(self, start: Floats | None) -> bool:
         """Whether the search from `start` found a new point that matters."""
@@ -85,7 +107,10 @@ class Surveyor:
         apart = max(0.05, 3 * self.settings.tolerance, 3 * point.accuracy**0.5) * abs(point.beta)
         if any(norm(point.u - other.u) <= apart + 1e-6 for other in self.points):
             return False
-        self.points = sorted([*self.points, point], key=lambda point: abs(point.beta))
+        # Between equals the first stays first.
+        place = sum(abs(other.beta) <= abs(point.beta) + 1e-5 for other in self.points)
+        self.points.insert(place, point)
+        self._bends = self._bends if place else []
         return abs(point.beta) <= self._radius()
 
     def check(self, probes: int, searches: int) -> None:
@@ -93,11 +118,8 @@ class Surveyor:
         checked = None
         while self.points and self.points[0] is not checked:
             checked = self.points[0]
-            self.terrain.values(self._around(checked, probes))
-            while searches and self._follow_unexplained():
-                searches -= 1
-            if checked is self.points[0]:
-                break
+            self._probe_around(checked, probes)
+            searches -= self._follow_unexplained(_WELL_BEFORE, searches, patience=1)
         self._drop_saddles()
         self.complete = True
 
@@ -108,15 +130,13 @@ class Surveyor:
             radius = self._radius()
             sphere = radius * _spread_directions(count, dimension, rng)
             values = self.terrain.values(sphere)
-            if self.points:
-                self.terrain.values(self._around(self.points[0], min(3 * dimension, 24)))
-            for _ in range(3 * MOST_POINTS):
-                if len(self.points) >= MOST_POINTS or not self._follow_unexplained():
-                    break
+            self._follow_unexplained(_WELL_BEFORE, 3 * MOST_POINTS, patience=2 * _PATIENCE)
+            self._follow_unexplained(1.0, 3 * MOST_POINTS, _PATIENCE)
             self._follow_low(sphere, values)
+            self.check(min(3 * dimension - 2, 24), _PATIENCE)
+            self.complete = False
             if self._radius() > 0.8 * radius:
                 break
-        self._drop_saddles()
         self.complete = len(self.points) < MOST_POINTS
 
     def _radius(self) -> float:
@@ -128,44 +148,48 @@ class Surveyor:
             return nearest + self.window
         return max(-float(ndtri_exp(log_ndtr(-nearest) + np.log(_NEGLIGIBLE))), nearest)
 
-    def _around(self, point: DesignPoint, count: int) -> Floats:
-        """Probes, the most telling first: opposite, nearby on the point's own sphere, and abeam."""
+    def _probe_around(self, point: DesignPoint, count: int) -> None:
+        """The most telling first: opposite, nearby on the point's own sphere, and abeam."""
         radius, own = self._radius(), abs(point.beta) * (1 - 2e-3) - 2 * point.accuracy
         normal = self.terrain.side * point.alpha
-        if len(normal) <= count // 3 + 1:
-            ways = tangents(normal)
-        else:
-            mixed = fixed_directions(min(count // 3 + 1, len(normal) - 1), len(normal), 7)
-            ways = np.linalg.qr(np.vstack([normal, mixed]).T)[0].T[1:]
-        probes = [-radius * normal]
-        for way in ways:
-            probes += [own * (np.cos(_NEAR) * normal + np.sin(_NEAR) * way), -radius * way]
-            probes.append(radius * way)
-        return np.array(probes[:count]).reshape(-1, len(normal))
+        ways = _some_tangents(normal, (count + 1) // 3)
+        turns = [(own, _NEAR), (radius, -np.pi / 2), (radius, np.pi / 2)]
+        plan = [(way, *turn) for way in ways for turn in turns]
+        plan += [(way, radius, k * np.pi / 3) for k in (1, -1, 2, -2) for way in ways]
+        probes = [r * (np.cos(angle) * normal + np.sin(angle) * way) for way, r, angle in plan]
+        values = self.terrain.values(np.array([-radius * normal, *probes[: count - 1]]))
+        if own * np.sin(_NEAR) > max(0.1, 5 * point.accuracy**0.5):
+            lifts = values[1::3] / norm(point.gradient) - abs(point.beta) + own * np.cos(_NEAR)
+            bends = zip(ways, 2 * lifts / (own * np.sin(_NEAR)) ** 2, strict=False)
+            self._bends = [(way, float(bend)) for way, bend in bends if np.isfinite(bend)]
 
-    def _unexplained(self) -> list[Floats]:
+    def _unexplained(self, share: float) -> list[Floats]:
+        """Points past the surface, nearer than all design points or than `share` of each plane."""
         radius, terrain = self._radius() * (1 + 1e-9), self.terrain
         beyond = [u for u, value in terrain.visited if value < -2 * terrain.noise]
         within = sorted((u for u in beyond if norm(u) <= radius), key=norm)
         if not self.points:
             return within
         slack = self.settings.tolerance + 2 * self.points[0].accuracy
-        nearest = abs(self.points[0].beta) - slack
+        distances = np.abs([point.beta for point in self.points])
         normals = terrain.side * np.array([point.alpha for point in self.points])
-        # A surface that curves towards the origin leaves its tangent plane: allow for some of that.
-        fronts = 0.8 * np.abs([point.beta for point in self.points]) - slack
-        return [u for u in within if norm(u) < nearest or (normals @ u < fronts).all()]
+        fronts = share * distances - slack
+        return [u for u in within if norm(u) < distances[0] - slack or (normals @ u < fronts).all()]
 
     def _is_new_way(self, u: Floats, cosine: float) -> bool:
         return all(u @ other < cosine * norm(u) * norm(other) for other in self._started)
 
-    def _follow_unexplained(self) -> bool:
-        """Search from the nearest such point, if there is one that has not been tried."""
-        start = next((u for u in self._unexplained() if self._is_new_way(u, 0.97)), None)
-        if start is not None:
+    def _follow_unexplained(self, share: float, most: int, patience: int) -> int:
+        """Search from such points, until `patience` in a row bring nothing. Gives the count."""
+        searches = fruitless = 0
+        while searches < most and fruitless < patience and len(self.points) < MOST_POINTS:
+            start = next((u for u in self._unexplained(share) if self._is_new_way(u, 0.97)), None)
+            if start is None:
+                break
             self._started.append(start)
-            self.search(cross_from_origin(self.terrain, start))
-        return start is not None
+            fruitless = 0 if self.search(cross_from_origin(self.terrain, start)) else fruitless + 1
+            searches += 1
+        return searches
 
     def _follow_low(self, sphere: Floats, values: Floats) -> None:
         """Search from the safe probes that lie furthest below what the known points predict."""
@@ -195,6 +219,14 @@ class Surveyor:
                 probe = radius * (np.cos(0.1) * normal + np.sin(0.1) * way / norm(way))
                 if self.terrain.values(probe[None])[0] < -2 * self.terrain.noise:
                     self.points = [other for other in self.points if other is not point]
+
+
+def _some_tangents(normal: Floats, count: int) -> Floats:
+    """All of them, or `count` that mix all the axes."""
+    if len(normal) <= count + 1:
+        return tangents(normal)
+    mixed = fixed_directions(count, len(normal), 7)
+    return np.linalg.qr(np.vstack([normal, mixed]).T)[0].T[1:]
 
 
 def _predicted(points: Sequence[DesignPoint], u: Floats) -> Floats:

@@ -134,11 +134,13 @@ class LimitState:
         wanted = np.arange(self.chain.width) < self.dimension
         return self._differentiate(states, u, wanted, differences).gradients[:, :, wanted]
 
-    def constant_gradients(self, u: Floats, names: Sequence[str]) -> Floats:
+    def constant_gradients(
+        self, u: Floats, names: Sequence[str], differences: Differences | None = None
+    ) -> Floats:
         """dG/d constant, (points, names). NaN where a run failed."""
         columns = [self.chain.column[name] for name in names]
         wanted = np.isin(np.arange(self.chain.width), columns)
-        return self._differentiate([self], u, wanted, None).gradients[:, 0, columns]
+        return self._differentiate([self], u, wanted, differences).gradients[:, 0, columns]
 
     def noise(self, u: Floats) -> Floats:
         """How far G may be off at points just asked for, given the model's precision."""

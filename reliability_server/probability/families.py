@@ -109,6 +109,7 @@ class LogGumbel:
     scale: float
     location: float
     side: int
+    fixed_shape: bool = False  # whether the shape belongs to the family
 
     @property
     def mean(self) -> float:

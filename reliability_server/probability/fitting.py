@@ -1,12 +1,15 @@
 """The member of a family that has a given mean and standard deviation."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from protocol.arrays import Floats
 from reliability_server.probability import families
 from reliability_server.probability.families import Marginal
 from reliability_server.probability.roots import bisect
+from reliability_server.probability.truncated import Truncated
 
 
 def from_moments(
@@ -27,15 +30,54 @@ def from_moments(
         case "triangular":
             return families.Triangular(mean - std * math.sqrt(6), mean, mean + std * math.sqrt(6))
         case "exponential":
-            return families.LogGumbel(1, std, mean - std, -1)
+            return families.LogGumbel(1, std, mean - std, -1, True)
         case "rayleigh":
             scale = std / math.sqrt(1 - math.pi / 4)
-            return families.LogGumbel(2, scale, mean - scale * math.gamma(1.5), -1)
+            return families.LogGumbel(2, scale, mean - scale * math.gamma(1.5), -1, True)
         case "beta":
             return _beta(mean, std, lower, upper)
     if mean <= lower:
         raise ValueError(f"a {family} variable lies above {lower:g}, and so must its mean")
     return _bounded_below(family, mean - lower, std / (mean - lower), lower)
+
+
+def with_moments(marginal: Marginal, mean: float, std: float) -> Marginal:
+    """The same family and bounds with other moments; for a truncated law, those of its parent."""
+    match marginal:
+        case Truncated():
+            parent = with_moments(marginal.parent, mean, std)
+            return Truncated(parent, marginal.lower, marginal.upper)
+        case families.Normal():
+            return families.Normal(mean, std)
+        case families.Lognormal():
+            return from_moments("lognormal", mean, std, marginal.location)
+        case families.Gamma():
+            return from_moments("gamma", mean, std, marginal.location)
+        case families.LogGumbel(fixed_shape=False):
+            family = "frechet" if marginal.side > 0 else "weibull"
+            return from_moments(family, mean, std, marginal.location)
+        case families.Beta():
+            return from_moments("beta", mean, std, marginal.lower, marginal.upper)
+    return _Rescaled(marginal, mean, std)
+
+
+@dataclass(frozen=True)
+class _Rescaled:
+    """A law of fixed shape, shifted and stretched."""
+
+    shape: Marginal
+    mean: float
+    std: float
+
+    def to_physical(self, z: Floats) -> Floats:
+        reduced = (self.shape.to_physical(z) - self.shape.mean) / self.shape.std
+        return self.mean + self.std * reduced
+
+    def to_standard(self, x: Floats) -> Floats:
+        return self.shape.to_standard(self.shape.mean + self.shape.std * (x - self.mean) / self.std)
+
+    def slope(self, z: Floats) -> Floats:
+        return self.shape.slope(z) * self.std / self.shape.std
 
 
 def _bounded_below(family: str, excess: float, cov: float, location: float) -> Marginal:

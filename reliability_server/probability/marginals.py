@@ -170,7 +170,7 @@ def _by_moments(family: str, given: dict[str, float]) -> Marginal:
     if mean <= start:
         raise ValueError(f"a {family} variable lies above {start:g}, and so must its mean")
     shape = 1 if family == "exponential" else 2
-    return families.LogGumbel(shape, (mean - start) / math.gamma(1 + 1 / shape), start, -1)
+    return families.LogGumbel(shape, (mean - start) / math.gamma(1 + 1 / shape), start, -1, True)
 
 
 def _by_parameters(family: str, given: dict[str, float]) -> Marginal:
@@ -185,9 +185,9 @@ def _by_parameters(family: str, given: dict[str, float]) -> Marginal:
             side = 1 if family == "frechet" else -1
             return families.LogGumbel(given["shape"], scale, location, side)
         case "exponential":
-            return families.LogGumbel(1, scale, location, -1)
+            return families.LogGumbel(1, scale, location, -1, True)
         case "rayleigh":
-            return families.LogGumbel(2, scale * math.sqrt(2), location, -1)
+            return families.LogGumbel(2, scale * math.sqrt(2), location, -1, True)
         case "gamma":
             return families.Gamma(given["shape"], scale, location)
         case "beta":

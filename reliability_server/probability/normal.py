@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import erfcx, log_ndtr, ndtri_exp
 
 from protocol.arrays import Floats
 
@@ -33,3 +33,18 @@ def quadrature() -> tuple[Floats, Floats]:
     """Nodes and weights for an expectation. The trapezoid rule copes with kinks and heavy tails."""
     z = np.arange(-3600, 3601) / 100
     return z, np.exp(log_density(z)) / 100
+
+
+def tail(beta: float) -> float:
+    """Φ(-beta)."""
+    return math.erfc(beta / math.sqrt(2)) / 2
+
+
+def hazard(beta: float) -> float:
+    """φ(beta) / Φ(-beta), which is also the mean of z beyond beta."""
+    return math.sqrt(2 / math.pi) / float(erfcx(beta / math.sqrt(2)))
+
+
+def index_of(log_probability: float) -> float:
+    """The beta whose tail has this logarithm."""
+    return -float(ndtri_exp(log_probability))

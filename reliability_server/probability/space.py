@@ -35,10 +35,13 @@ class Space:
         self.pairs = [pair for pair in correlation if pair[2] != 0]
         # The mixing matrix is the identity but for these blocks, each with its columns.
         self._blocks: list[tuple[Ints, Floats]] = []
+        self.normal_correlations: dict[tuple[str, str], float] = {}
         if self.pairs:
             names, matrix = normal_correlation(self.variables, self.pairs)
             columns = np.flatnonzero(np.isin(list(self.variables), names))
             self._blocks.append((columns, np.linalg.cholesky(matrix)))
+            row = {name: index for index, name in enumerate(names)}
+            self.normal_correlations = {(a, b): matrix[row[a], row[b]] for a, b, _ in self.pairs}
         if field_mixing is not None:
             self._blocks.append((np.arange(len(variables), self.dimension), field_mixing))
         # Normal variables and field terms, often nearly all, are mapped together.

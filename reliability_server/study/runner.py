@@ -123,12 +123,14 @@ def _verdict(result: Result, target_beta: float | None) -> str | None:
     """The target is met only if the whole interval meets it."""
     if target_beta is None:
         return None
+    target_pf = math.erfc(target_beta / math.sqrt(2)) / 2
     if result.interval is not None:
-        target_pf = math.erfc(target_beta / math.sqrt(2)) / 2
         if result.interval[1] <= target_pf:
             return "met" if result.pf is not None or result.interval[0] == 0 else "undecided"
         decided = result.pf is not None and result.interval[0] > target_pf
         return "not_met" if decided else "undecided"
     if result.beta is not None:
-        return "met" if result.beta >= target_beta else "not_met"
+        # With several design points Pf is larger than the nearest one's beta implies.
+        met = result.beta >= target_beta and (result.pf or 0.0) <= target_pf * (1 + 1e-9)
+        return "met" if met else "not_met"
     return None if result.status == "converged" else "undecided"

@@ -1,0 +1,120 @@
+"""A system's components, each located once, and joined into one event."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from protocol.arrays import Floats
+from protocol.model import Notice
+from reliability_server.design_points.events import (
+    CutSets,
+    Event,
+    HalfSpace,
+    cut_sets_of,
+    in_parallel,
+    in_series,
+)
+from reliability_server.design_points.locating import SearchOptions, doubts, locate, refusal
+from reliability_server.design_points.point import Plane, norm
+from reliability_server.design_points.survey import Survey
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.probability.multinormal import nearest_in_all
+from reliability_server.results import Result
+
+_LEAST_SHARE = 1e-3
+
+
+class NoDesignPoint(Exception):
+    def __init__(self, result: Result) -> None:
+        self.result = result
+
+
+@dataclass
+class Components:
+    """The design points of a plain limit state, or of all those in a system."""
+
+    options: SearchOptions
+    rng: np.random.Generator
+    surveys: dict[str, Survey] = field(default_factory=dict)
+    warnings: list[Notice] = field(default_factory=list)
+    _cut_sets: dict[str, CutSets] = field(default_factory=dict)
+
+    def cut_sets(self, g: LimitState, part: bool = False) -> CutSets:
+        """Raises NoDesignPoint with the refusal."""
+        if g.name not in self._cut_sets:
+            if g.definition.system is None:
+                self._cut_sets[g.name] = self._locate(g, part)
+            else:
+                join = in_series if g.definition.system == "series" else in_parallel
+                self._cut_sets[g.name] = join([self.cut_sets(c, True) for c in g.components])
+        return self._cut_sets[g.name]
+
+    def warn(self, name: str | None, notice: Notice) -> None:
+        message = notice.message if name is None else f"Component {name}: {notice.message}"
+        self.warnings.append(Notice(notice.code, message))
+
+    def _locate(self, g: LimitState, part: bool) -> CutSets:
+        survey = self.surveys[g.name] = locate(g, self.options, self.rng)
+        if not survey.points:
+            raise NoDesignPoint(refusal(g, survey, self.options, part))
+        for notice in doubts(g, survey, self.options):
+            self.warn(g.name if part else None, notice)
+        used = survey.points if self.options.design_points == "all" else survey.points[:1]
+        return cut_sets_of(g, used, survey.side)
+
+    def at_joint_points(self, event: Event) -> Event:
+        """Linearise each cut set that matters where all its members fail together.
+
+        The members' own design points may lie far from there (Hohenbichler et al. 1987).
+        """
+        moved = {}
+        for mode in event.modes:
+            names = [half.g.name for half in mode.members]
+            joint = len(set(names)) > 1 and any(half.point.beta > 0 for half in mode.members)
+            if joint and mode.share > _LEAST_SHARE:
+                if members := _joint_point(mode.members, mode.u, self.options):
+                    moved[mode.members] = members
+                    continue
+                message = (
+                    f"No point was found where {', '.join(names)} fail together. Their own design "
+                    'points stand in for it, so Pf may be far off. Use method = "auto".'
+                )
+                self.warn(None, Notice("no_joint_design_point", message))
+        return Event([moved.get(members, members) for members in event.cut_sets])
+
+
+def _joint_point(
+    members: tuple[HalfSpace, ...], u: Floats, options: SearchOptions
+) -> tuple[HalfSpace, ...] | None:
+    """HLRF with several constraints, damped by Aitken's rule."""
+    states, differences = [half.g for half in members], members[0].point.differences
+    damping, step = 1.0, np.zeros(len(u))
+    tolerance = max(options.tolerance, *(3 * half.point.accuracy**0.5 for half in members))
+    for _ in range(options.max_iterations):
+        found = states[0].joint_gradients(states, u[None], trial=True, differences=differences)
+        planes = [Plane(u, float(v), row) for v, row in zip(found[0][0], found[1][0], strict=True)]
+        if not all(plane.usable for plane in planes):
+            return None
+        normals, distances = [p.normal for p in planes], [p.distance for p in planes]
+        nearest = nearest_in_all(np.array(normals), np.array(distances))
+        if nearest is None:
+            return None
+        previous, step = step, nearest[0] - u
+        if norm(step) <= tolerance * max(norm(u), 1.0):
+            return tuple(map(_moved_to, members, planes))
+        if previous.any():
+            change = step - previous
+            damping = float(np.clip(-damping * (previous @ change) / (change @ change), 0.05, 1.5))
+        u = u + damping * step * min(1.0, 3 / norm(step))
+    return None
+
+
+def _moved_to(half: HalfSpace, plane: Plane) -> HalfSpace:
+    """A component that does not touch the joint point is better known at its own."""
+    if plane.gap < -0.5:
+        return half
+    own = half.point
+    point = replace(
+        own, u=plane.u, value=plane.value, gradient=plane.gradient, beta=plane.distance, faces=()
+    )
+    return HalfSpace(half.g, point)

@@ -1,0 +1,162 @@
+"""The first-order reliability method: the surface G = 0 replaced by its tangent planes."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from protocol.model import Notice
+from reliability_server.design_points import DesignPoint, Survey
+from reliability_server.design_points.events import Event
+from reliability_server.design_points.locating import SearchOptions, describe, progress_of
+from reliability_server.design_points.sensitivities import (
+    Sensitivities,
+    beta_sensitivities,
+    combined,
+)
+from reliability_server.design_points.systems import Components, NoDesignPoint
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.probability import normal
+from reliability_server.results import Result, no_answer
+
+
+class Options(SearchOptions):
+    """The keys of `form`."""
+
+
+def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
+    """Pf = Φ(-beta) (Sudret & Der Kiureghian 2000, I, 4.2), or a multinormal integral."""
+    components = Components(options, rng)
+    try:
+        event = Event(components.cut_sets(g))
+    except NoDesignPoint as refusal:
+        return refusal.result
+    for name, survey in components.surveys.items():
+        for notice in _not_flat(survey):
+            components.warn(name if g.definition.system else None, notice)
+    if g.definition.system:
+        return _system(g, components.at_joint_points(event), components)
+    return _plain(g, event, components.surveys[g.name], components.warnings)
+
+
+def _plain(g: LimitState, event: Event, survey: Survey, warnings: list[Notice]) -> Result:
+    point, several = survey.points[0], len(event.halves) > 1
+    of_beta = beta_sensitivities(g, point)
+    index = event.beta if several else point.beta
+    of_index = event.sensitivities() if several else of_beta
+    details = describe(g, point)
+    del details["beta"]
+    details["sensitivities"] = {"beta": of_beta, "pf": of_index and _of_pf(of_index, index)}
+    details["design_points"] = [describe(g, other) for other in survey.points]
+    explanation = [f"The search found the design point in {_iterations(point)}."]
+    if several:
+        details |= {"generalised_beta": index, "bounds": event.bounds()}
+        betas = ", ".join(f"{other.beta:.3f}" for other in survey.points)
+        explanation = [
+            f"There are {len(survey.points)} design points, with beta {betas}. Beta is that of the "
+            f"nearest; Pf is that of all their tangent planes, and equals an index of {index:.3f}."
+        ]
+    if point.beta < 0:
+        explanation.append("Beta is negative because the medians already fail.")
+    return Result(
+        status="converged",
+        pf=normal.tail(index),
+        beta=point.beta,
+        approximation="first-order",
+        design_point=details.pop("design_point"),
+        importance=event.importance() if several else g.space.importance(point.alpha),
+        warnings=tuple(warnings),
+        explanation=(*explanation, *_levers(g, of_beta)),
+        details=details,
+        **progress_of(point),
+    )
+
+
+def _system(g: LimitState, event: Event, components: Components) -> Result:
+    nearest = {name: survey.points[0] for name, survey in components.surveys.items()}
+    details: dict[str, Any] = {
+        "components": {
+            name: {"pf": normal.tail(point.beta), **describe(g, point)}
+            for name, point in nearest.items()
+        }
+    }
+    if len(nearest) <= 100:
+        alphas = np.array([point.alpha for point in nearest.values()])
+        details["correlation"] = np.clip(alphas @ alphas.T, -1, 1).tolist()
+    if not (math.isfinite(event.beta) and event.modes):
+        return no_answer(
+            "no_system_probability",
+            "The components' tangent planes make failure impossible or certain, which says nothing "
+            'of the curved surfaces. Use method = "auto".',
+            warnings=components.warnings,
+            details=details,
+        )
+    pf, (low, high), u = normal.tail(event.beta), event.bounds(), event.modes[0].u
+    low, high, of_beta = min(low, pf), max(high, pf), event.sensitivities()
+    details |= {
+        "u": u.tolist(),
+        "bounds": [low, high],
+        "integration_error": event.probability.error,
+    }
+    if of_beta:
+        details["sensitivities"] = {"beta": of_beta, "pf": _of_pf(of_beta, event.beta)}
+    weakest = sorted(nearest, key=lambda name: nearest[name].beta)
+    betas = ", ".join(f"{name} {nearest[name].beta:.3f}" for name in weakest[:8])
+    return Result(
+        status="converged",
+        pf=pf,
+        beta=event.beta,
+        approximation="first-order",
+        design_point=g.space.by_name(g.space.to_physical(u[None])[0]),
+        importance=event.importance(),
+        iterations=sum(point.iterations for point in nearest.values()),
+        warnings=tuple(components.warnings),
+        explanation=(
+            f"A {g.definition.system} system, by the multinormal integral over its components' "
+            f"tangent planes. Their betas: {betas}{', ...' * (len(weakest) > 8)}.",
+            f"For these planes Pf lies between {low:.3g} and {high:.3g}, from pairs alone.",
+            *_levers(g, of_beta),
+        ),
+        details=details,
+    )
+
+
+def _not_flat(survey: Survey) -> Iterator[Notice]:
+    if survey.points[0].corner:
+        way = "high" if survey.side > 0 else "low"
+        yield Notice(
+            "corner",
+            "The design point is a corner of the surface, where one plane makes Pf too "
+            f'{way}, often several times. Use method = "auto".',
+        )
+    elif not 0.5 < (factor := survey.curvature_factor()) < 2:
+        way = "low" if (factor > 1) == (survey.side > 0) else "high"
+        yield Notice(
+            "curved",
+            f"The surface is strongly curved at the design point, so the first-order Pf is likely "
+            f'to be far too {way}. Use method = "auto".',
+        )
+
+
+def _of_pf(of_beta: Sensitivities, beta: float) -> Sensitivities:
+    return combined([(-math.exp(-beta * beta / 2) / math.sqrt(2 * math.pi), of_beta)])
+
+
+def _iterations(point: DesignPoint) -> str:
+    return f"{point.iterations} iteration{'s' * (point.iterations != 1)}"
+
+
+def _levers(g: LimitState, of_beta: Sensitivities | None) -> list[str]:
+    """The parameters that move beta most, in one sentence."""
+    if of_beta is None:
+        return []
+    effects = {name: slope * g.constants[name] for name, slope in of_beta["constants"].items()}
+    for name, marginal in g.space.variables.items():
+        given = getattr(marginal, "parent", marginal)
+        effects[f"the mean of {name}"] = of_beta["mean"][name] * given.mean
+        effects[f"the deviation of {name}"] = of_beta["std"][name] * given.std
+    telling = {name: effect / 100 for name, effect in effects.items() if abs(effect) >= 0.05}
+    largest = sorted(telling, key=lambda name: -abs(telling[name]))[:4]
+    listing = ", ".join(f"{telling[name]:+.2g} for {name}" for name in largest)
+    return [f"A parameter 1 % larger changes beta by {listing}."] if largest else []
