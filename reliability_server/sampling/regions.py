@@ -45,12 +45,16 @@ def locate(g: LimitState, rng: np.random.Generator) -> Regions:
         failing = g.fails(rng.standard_normal((_CHECK_SAMPLES, g.dimension))).mean()
         if failing < 0.25:
             return from_pilot(g, rng, "The origin fails although most samples do not")
-    betas = np.abs([point.beta for point in points])
-    shares = 0.8 * softmax(log_ndtr(-betas)) + 0.2 / len(points)  # first order may be far off
     listing = ", ".join(f"{point.beta:.3f}" for point in points[:6]) + ", ..." * (len(points) > 6)
     account = f"Found {count_of(len(points), 'design point')}, at beta {listing}."
-    density = Mixture.about(np.array([point.u for point in points]), shares)
+    density = density_at(points)
     return Regions(density, points, survival, account, () if survey.complete else (_INCOMPLETE,))
+
+
+def density_at(points: list[DesignPoint]) -> Mixture:
+    betas = np.abs([point.beta for point in points])
+    shares = 0.8 * softmax(log_ndtr(-betas)) + 0.2 / len(points)  # first order may be far off
+    return Mixture.about(np.array([point.u for point in points]), shares)
 
 
 def from_pilot(g: LimitState, rng: np.random.Generator, cause: str) -> Regions:

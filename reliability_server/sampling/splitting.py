@@ -18,6 +18,7 @@ from reliability_server.sampling.sampler import Sampler
 LEAST_PROBABILITY = 1e-20
 _ACCEPTANCE = 0.4
 _LONGEST_CHAIN = 200
+_SAMPLES_FOR_A_BOUND = 4000
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,14 @@ class SplittingSampler(Sampler):
         bound = min([failure.interval[1], *bounds])
         return Estimate(0.0, bound / 3, (0.0, bound), 0)
 
+    def account(self) -> str:
+        if not self.levels:
+            return f"A pilot run found no use for levels: the {self.samples:,} samples are plain."
+        return (
+            f"A pilot run set {len(self.levels) + 1} levels, and each got about {self.samples:,} "
+            "samples. The interval counts the correlation within and between the chains."
+        )
+
     def _descend(self, now: Particles, level: Level, following: float) -> Particles:
         """Run a chain from each seed, and keep the states that are below the following level."""
         kept = [now.take(now.values <= following)]
@@ -144,3 +153,17 @@ class SplittingSampler(Sampler):
             now = _move(self.g, self.rng, now, level.threshold, level.step)
             kept.append(now.take(now.values <= following))
         return _joined(kept)
+
+
+def simulate_subsets(
+    g: LimitState,
+    rng: np.random.Generator,
+    target_cov: float,
+    samples: int | None = None,
+    probability: float = 0.1,
+) -> SplittingSampler:
+    pilot = run_pilot(g, rng, probability, min(max(g.remaining // 30, 100), 1000))
+    sampler = SplittingSampler(g, rng, pilot.levels)
+    most = _SAMPLES_FOR_A_BOUND if pilot.exhausted and not samples else math.inf
+    sampler.run(target_cov, samples, most)
+    return sampler

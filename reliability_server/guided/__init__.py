@@ -1,0 +1,1 @@
+"""The parts of `auto`: a search for failure regions, a surrogate, and sampling that it steers."""
