@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetJsonSchemaHandler,
     GetPydanticSchema,
     ValidationError,
     WithJsonSchema,
@@ -70,8 +71,18 @@ NumberOrFormula = Annotated[
 AnySpelling = BeforeValidator(
     lambda word: re.sub(r"[-\s]+", "_", word.strip().lower()) if isinstance(word, str) else word
 )
+
+
+class _OneOrMore(BeforeValidator):
+    def __get_pydantic_json_schema__(
+        self, schema: core_schema.CoreSchema, handler: GetJsonSchemaHandler
+    ) -> dict[str, Any]:
+        many = handler(schema)
+        return {"anyOf": [many.get("items", {}), many]}
+
+
 # Annotate a list with this, and a lone item reads as a list of one.
-OneOrMore = BeforeValidator(lambda item: item if isinstance(item, list | tuple) else [item])
+OneOrMore = _OneOrMore(lambda item: item if isinstance(item, list | tuple) else [item])
 
 
 @dataclass(frozen=True)

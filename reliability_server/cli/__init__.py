@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (studies.run, studies.check, examples.init):
+for command in (studies.run, studies.check, examples.init, studies.schema):
     app.command()(command)
 
 

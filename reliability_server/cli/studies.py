@@ -1,5 +1,6 @@
-"""The commands that take a study file."""
+"""The commands about a study file."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -87,3 +88,18 @@ def check(
         with watching() as progress:
             outcome = check_study(source, PoolSettings(workers), progress)
         print_check(outcome, as_json)
+
+
+def schema() -> None:
+    """Print the study file's JSON Schema, which gives editors completion.
+
+    \b
+    Example:
+      betalink schema > betalink.schema.json
+    Then start a study with the line:
+      #:schema ./betalink.schema.json
+    """
+    with plain_endings():
+        from reliability_server.study.schema import study_schema
+
+        print(json.dumps(study_schema(), indent=1))

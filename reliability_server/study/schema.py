@@ -1,0 +1,52 @@
+"""The study file's JSON Schema, put together from the tables that validate it."""
+
+import json
+import subprocess
+import sys
+from typing import Any
+
+from protocol.schema import schema_of
+from reliability_server.methods import METHODS, find_method
+from reliability_server.pool.errors import PoolError
+from reliability_server.pool.settings import PoolTable
+from reliability_server.probability.fields.table import FieldTable
+from reliability_server.probability.marginals import VariableTable
+from reliability_server.study.analyses import TargetTable
+from reliability_server.study.tables import AnalysisTable, CorrelationTable, StudyTable, SystemTable
+
+
+def study_schema() -> dict[str, Any]:
+    schema = schema_of(StudyTable)
+    limit_state = {"anyOf": [{"type": "string"}, schema_of(SystemTable)]}
+    parts = {
+        "constants": {"additionalProperties": {"type": "number"}},
+        "variables": {"additionalProperties": schema_of(VariableTable)},
+        "correlation": schema_of(CorrelationTable),
+        "fields": {"additionalProperties": schema_of(FieldTable)},
+        "model": {"anyOf": _model_schemas()},
+        "pool": schema_of(PoolTable),
+        "limit_states": {"additionalProperties": limit_state},
+        "analyses": {"items": {"anyOf": [_analysis_schema(method) for method in METHODS]}},
+    }
+    for name, part in parts.items():
+        schema["properties"][name] |= part
+    return {"$schema": "http://json-schema.org/draft-07/schema#", **schema, "title": "Study"}
+
+
+def _analysis_schema(method: str) -> dict[str, Any]:
+    schema = schema_of(find_method(method).Options) | {"title": method}
+    common = schema_of(AnalysisTable)["properties"] | schema_of(TargetTable)["properties"]
+    schema["properties"] = common | schema["properties"] | {"method": {"const": method}}
+    if method != AnalysisTable.model_fields["method"].default:
+        schema["required"] = ["method", *schema.get("required", ())]
+    return schema
+
+
+def _model_schemas() -> Any:
+    """The back ends' keys, from a process of the worker's: the driver never imports it."""
+    command = [sys.executable, "-P", "-m", "fe_worker.schema"]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        cause = done.stderr.strip().rpartition("\n")[2]
+        raise PoolError(f"a back end could not be loaded ({cause}); reinstall or remove it")
+    return json.loads(done.stdout)
