@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field
 from fe_worker.backends.base import Context
 from protocol.errors import Faults, InputError, Key
 from protocol.tables import OneOrMore, Positive
+from protocol.text import read_text
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -20,6 +21,7 @@ def _distinct(names: list[str]) -> list[str]:
 Names = Annotated[list[str], Field(min_length=1), AfterValidator(_distinct), OneOrMore]
 Paths = Annotated[list[str], OneOrMore]
 Precision = Annotated[Positive, Field(lt=0.1)]
+Seconds = Annotated[Positive, Field(le=4e6)]  # the longest wait that Windows can time
 
 
 def fetch(context: Context, name: str, key: Key) -> Path:
@@ -37,3 +39,10 @@ def fetch_all(context: Context, names: Iterable[str], key: str) -> dict[str, Pat
             paths[name] = fetch(context, name, (key, index))
     faults.raise_if_any()
     return paths
+
+
+def read_file(context: Context, name: str, key: Key, max_bytes: int) -> str:
+    try:
+        return read_text(context.file(name), max_bytes)
+    except InputError as error:
+        raise error.under(*key) from None

@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from fe_worker.backends.base import Context
+from fe_worker.backends.keys import read_file
 from protocol.arrays import Floats
 from protocol.errors import Faults, InputError, suggest
 from protocol.model import FieldSite
 from protocol.tables import Number, OneOrMore, Positive, Table, to_number
-from protocol.text import read_text
 
 _MAX_BYTES = 256 * 2**20
 _Point = Annotated[list[Number], Field(min_length=1, max_length=3), OneOrMore]
@@ -55,8 +55,9 @@ def read_sites(tables: Mapping[str, SiteTable], context: Context) -> dict[str, F
 def _site(table: SiteTable, context: Context) -> FieldSite:
     weights = None if table.weights is None else np.array(table.weights)
     if table.file is not None and table.points is None and weights is None:
+        text = read_file(context, table.file, ("file",), _MAX_BYTES)
         try:
-            points, weights = _read_points(read_text(context.file(table.file), _MAX_BYTES))
+            points, weights = _read_points(text)
         except InputError as error:
             raise error.under("file") from None
     elif table.file is not None or table.points is None:

@@ -1,0 +1,168 @@
+"""Responses from a solver's output: by pattern, from JSON or from CSV."""
+
+import csv
+import json
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, model_validator
+
+from fe_worker.backends.base import RunError
+from fe_worker.backends.external.numbers import NUMBER, Take, take_one
+from fe_worker.backends.external.program import stays_inside
+from protocol.errors import suggest
+from protocol.tables import Count, Table
+from protocol.text import decode
+
+_MAX_BYTES = 2**30
+_NEXT_WORD = re.compile(r"[\s=:]*([^\s;)\]}]*)")
+
+
+def _checked_pattern(pattern: str) -> str:
+    try:
+        groups = re.compile(pattern).groups
+    except (re.error, RecursionError, OverflowError) as error:
+        raise ValueError(f"is no regular expression: {error}") from None
+    if groups > 1:
+        raise ValueError("has several groups; keep one, and write the others as (?:...)")
+    return pattern
+
+
+Pattern = Annotated[str, AfterValidator(_checked_pattern)]
+
+
+class Output(Table):
+    """Where a response stands in the solver's output. Give pattern, key or column."""
+
+    file: str | None = None
+    """A file in the run's folder. Default: the solver's standard output."""
+    pattern: Pattern | None = None
+    """A regular expression. The number is its group, or without a group what follows it."""
+    key: str | None = None
+    """A place in JSON, such as `nodes[3].uy`."""
+    column: str | Count | None = None
+    """A column of a table: its heading, or its number from 1."""
+    take: Take | None = None
+    """Which value counts, where there are several."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if [self.pattern, self.key, self.column].count(None) != 2:
+            raise ValueError("give one of pattern, key (JSON) and column (CSV)")
+        if self.file is not None and not stays_inside(self.file):
+            raise ValueError("file must lie in the run's own folder, or runs would share it")
+        return self
+
+    def read(self, text: str) -> float:
+        if self.pattern is not None:
+            found = [_number_at(match) for match in re.finditer(self.pattern, text, re.MULTILINE)]
+        elif self.key is not None:
+            found = _from_json(text, self.key)
+        else:
+            found = _from_table(text, self.column or 1)
+        if not found:
+            raise RunError(f"nothing matches '{self.pattern or self.key or self.column}'")
+        return take_one(found, self.take)
+
+
+def read_output(path: Path, started: float = 0.0) -> str:
+    """The text of a file that the solver wrote after `started`."""
+    if not path.is_file():
+        raise RunError(f"the solver did not write {path.name}")
+    status = path.stat()
+    if status.st_mtime < started - 2:  # some file systems count in steps of two seconds
+        raise RunError(f"{path.name} is stale: it is older than this run")
+    if status.st_size > _MAX_BYTES:
+        raise RunError(f"{path.name} is larger than the limit of 1 GiB")
+    data = path.read_bytes()
+    try:
+        return decode(data)
+    except UnicodeDecodeError:
+        return data.decode(errors="replace")
+
+
+def _number_at(match: re.Match[str]) -> str:
+    text = match.string
+    if not match.re.groups:
+        match = _NEXT_WORD.match(text, match.end()) or match
+        number = NUMBER.match(text, match.start(1))
+        # A unit or a full stop may follow, but not the rest of a number that is broken.
+        whole = number and not re.match(r"[eEdD][-+]?(\s|$)|[-+.]\d", text[number.end() :][:3])
+        comma = number and "." not in number[0] and re.match(r",\d", text[number.end() :][:2])
+        found = number[0] if number and whole and not comma else match[1]
+    else:
+        found = (match[1] or "").strip()
+    if NUMBER.fullmatch(found):
+        start = text.index(found, match.start(1))
+        before, number = text[max(start - 2, 0) : start], NUMBER.match(text, start)
+        cut_before = r"\d[eEdD]$" if found[0] in "+-" else r"[-−\d.]$|[eEdD]\+$"
+        if (number and number[0].rstrip(".") != found.rstrip(".")) or re.search(cut_before, before):
+            around = text[max(start - 12, 0) : start + len(found) + 12]
+            raise RunError(f"the pattern takes only '{found}' of {around!r}; use (\\S+)")
+    return found
+
+
+def _from_json(text: str, key: str) -> list[str]:
+    try:
+        item: Any = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+    except (ValueError, RecursionError) as error:
+        raise RunError(f"it is not JSON: {error}") from None
+    whole = isinstance(item, dict) and key in item
+    for part in [key] if whole else re.findall(r"[^.\[\]]+", key):
+        if isinstance(item, dict) and part in item:
+            item = item[part]
+        elif isinstance(item, list) and re.fullmatch(r"-?\d+", part) and item[int(part) :][:1]:
+            item = item[int(part)]
+        else:
+            remedy = f"; {suggest(part, item)}" if isinstance(item, dict) else ""
+            raise RunError(f"it has no '{part}'{remedy}")
+    return [str(value) for value in (item if isinstance(item, list) else [item])]
+
+
+def _from_table(text: str, column: str | int) -> list[str]:
+    lines = [line for line in text.split("\n") if line.strip(" \t,;")]
+    if isinstance(column, str):
+        return _named_column(lines, column)
+    lines = [line for line in lines if not line.lstrip().startswith("#")]
+    rows = _rows(lines, lines[-1]) if lines else []
+    # Headings come first. A later row that is not numbers is an error, not one to pass over.
+    first = next((i for i, row in enumerate(rows) if any(map(_is_value, row))), len(rows))
+    return _cells(rows[first:], column - 1)
+
+
+def _named_column(lines: list[str], name: str) -> list[str]:
+    for index, line in enumerate(lines):
+        header = _rows([line.lstrip("# ")], line)[0] if name in line else []
+        if name in header:
+            if header.count(name) > 1:
+                raise RunError(f"two columns are headed '{name}'; give the column's number")
+            body = [row for row in lines[index + 1 :] if not row.lstrip().startswith("#")]
+            return _cells(_rows(body, line), header.index(name), len(header))
+    headings = _rows(lines[:1], lines[0])[0] if lines else []
+    raise RunError(f"it has no column '{name}'; {suggest(name, headings)}")
+
+
+def _rows(lines: list[str], sample: str) -> list[list[str]]:
+    separator = next((mark for mark in ";\t," if mark in sample.strip()), None)
+    if separator is None:
+        return [[cell.strip('"') for cell in line.split()] for line in lines]
+    try:
+        rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        return [[cell.strip() for cell in row] for row in rows]
+    except csv.Error as error:
+        raise RunError(f"it is not a table: {error}") from None
+
+
+def _is_value(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?([\d.,]+([eEdD]?[-+]?\d+)?|nan|inf\w*)|\*+", cell, re.I))
+
+
+def _cells(rows: list[list[str]], index: int, width: int | None = None) -> list[str]:
+    """A row of another length is cut short, or has decimal commas among its separators."""
+    for row in rows:
+        width = len(row) if width is None else width
+        if len(row) < width or any(row[width:]) or index >= width:
+            wanted = max(width, index + 1)
+            raise RunError(f"the row '{' '.join(row):.60}' does not have {wanted} columns")
+    return [row[index] for row in rows]

@@ -1,0 +1,114 @@
+"""A back end whose every run is a program in a private folder."""
+
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from fe_worker.backends.base import Backend, Context, RunError
+from fe_worker.backends.external.process import STDERR, STDOUT, Supervisor, find_program
+from fe_worker.backends.keys import Paths, Seconds, fetch_all
+from fe_worker.backends.logs import end_of
+from protocol.arrays import Floats
+from protocol.errors import InputError
+from protocol.model import Batch, GradientMode, Notice, Outcome
+from protocol.tables import Table
+
+_MOST_KEPT = 50  # folders of failed runs, for each worker: a bad tail must not fill the disk
+
+
+def _arguments(given: Any) -> Any:
+    if isinstance(given, str) and len(given.split()) > 1:
+        listed = ", ".join(f'"{word}"' for word in given.split()[:6])
+        raise ValueError(f"no shell is used, so give a list of arguments: [{listed}]")
+    words = given if isinstance(given, list | tuple) else [given]
+    return [str(word) if type(word) in (int, float) else word for word in words]
+
+
+Arguments = Annotated[list[str], Field(min_length=1), BeforeValidator(_arguments)]
+
+
+class ProgramTable(Table):
+    files: Paths = []
+    """Files that are copied into each run's folder as they are."""
+    timeout: Seconds | None = None
+    """The time limit of one run, in seconds. It ends the solver and all that it started."""
+    environment: dict[str, str] = {}
+    """Environment variables for the solver, beside the worker's own."""
+    keep: Literal["failed", "all"] = "failed"
+    """Which runs' folders to keep."""
+
+
+def stays_inside(name: str) -> bool:
+    path = PureWindowsPath(name)  # which knows both kinds of slash
+    return bool(path.parts) and not path.anchor and ".." not in path.parts
+
+
+def place_of(name: str) -> str:
+    """Where a study's file goes in a run's folder: the same place, unless that is outside."""
+    path = PureWindowsPath(name)
+    return str(PurePosixPath(*path.parts)) if stays_inside(name) else path.name
+
+
+class ProgramBackend(Backend):
+    """A subclass implements `run_in`."""
+
+    def __init__(self, context: Context, table: ProgramTable, program: str, remedy: str) -> None:
+        super().__init__(context)
+        self.settings = table
+        self.supervisor = Supervisor()
+        self.program, self.program_travels = find_program(program, context, remedy)
+        self.copies: dict[str, Path] = {}  # by their place in the run's folder
+        for name, path in fetch_all(context, table.files, "files").items():
+            if self.copies.setdefault(place_of(name), path) != path:
+                raise InputError(f"two would be named {place_of(name)}; rename one", ("files",))
+        if self.program_travels:
+            self.copies[place_of(program)] = self.program
+            self.program = Path(place_of(program))
+        self.notices: dict[str, Notice] = {}
+        self.kept = 0
+
+    def run_in(self, folder: Path, named: Mapping[str, Any]) -> Floats:
+        """Write the input, call `execute`, and read the responses."""
+        raise NotImplementedError
+
+    def execute(self, folder: Path, arguments: Sequence[str], timeout: float | None) -> int:
+        program = folder / self.program
+        if self.program_travels:
+            program.chmod(0o755)  # a copy from another machine has lost its mode
+        environment = self.settings.environment
+        return self.supervisor.run([str(program), *arguments], folder, environment, timeout)
+
+    def new_folder(self) -> Path:
+        self.context.workspace.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix="run-", dir=self.context.workspace)).absolute()
+        for place, source in self.copies.items():
+            (folder / place).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(source, folder / place)
+        return folder
+
+    def solve(self, x: Floats, gradient: GradientMode | None) -> tuple[Floats, None]:
+        folder, keep = self.new_folder(), self.settings.keep == "all"
+        try:
+            return self.run_in(folder, self.named(x)), None
+        except RunError as error:
+            self.kept += 1
+            keep = keep or self.kept <= _MOST_KEPT
+            where = (
+                f"Its folder is kept: {folder}" if keep else "Earlier failures' folders are kept."
+            )
+            log = end_of(folder / STDOUT, "its output") + end_of(folder / STDERR, "its errors")
+            raise RunError(f"{error}\n{where}{log}") from None
+        finally:
+            if not keep:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def evaluate(self, batch: Batch) -> Outcome:
+        return replace(super().evaluate(batch), warnings=tuple(self.notices.values()))
+
+    def close(self) -> None:
+        self.supervisor.close()

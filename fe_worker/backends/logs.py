@@ -1,0 +1,18 @@
+"""The end of a solver's log, for a failed run's message."""
+
+from contextlib import suppress
+from pathlib import Path
+
+_LINES, _WIDTH = 12, 160
+
+
+def end_of(path: Path, what: str) -> str:
+    """Lines to append to a message; none if the log is missing or empty."""
+    with suppress(OSError), path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 8192, 0))
+        text = file.read(8192).decode(errors="replace")
+        lines = [line.rstrip()[:_WIDTH] for line in text.splitlines() if line.strip()][-_LINES:]
+        if lines:
+            shown = ("".join(c if c.isprintable() else " " for c in line) for line in lines)
+            return f"\nThe end of {what}:" + "".join(f"\n| {line}" for line in shown)
+    return ""

@@ -1,0 +1,243 @@
+"""OpenSeesPy as the model: a user's function builds it, and OpenSees may differentiate it."""
+
+import importlib
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from fe_worker.backends.base import Backend, Context, RunError
+from fe_worker.backends.keys import Paths, Precision
+from fe_worker.backends.logs import end_of
+from fe_worker.backends.sites import SiteTable, read_sites
+from fe_worker.backends.user_code import UserCode
+from fe_worker.backends.user_function import UserFunction, read_responses
+from protocol.arrays import Floats
+from protocol.errors import Faults, InputError
+from protocol.model import Batch, Description, GradientMode, Notice, Outcome
+from protocol.tables import Count, Integer, NumberOrFormula, Positive, Table, validate
+
+
+class Response(Table):
+    """A number that OpenSees is asked for after the analysis; if empty, the function returns it."""
+
+    node: Integer | None = None
+    """A node's tag."""
+    displacement: Count | None = None
+    """The node's degree of freedom, counted from 1."""
+    reaction: Count | None = None
+    """The node's degree of freedom, counted from 1."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        quantities = (self.displacement is not None) + (self.reaction is not None)
+        if quantities != (self.node is not None):
+            raise ValueError("give node with either displacement or reaction")
+        return self
+
+
+def _by_name(given: Any) -> Any:
+    names = [given] if isinstance(given, str) else given
+    listed = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    return {name: {} for name in names} if listed else given
+
+
+class OpenSeesTable(Table):
+    """OpenSeesPy as the model."""
+
+    backend: Literal["opensees"]
+    function: str
+    """`file.py:name`. It takes inputs as keywords, and builds the model and its analysis."""
+    responses: Annotated[
+        dict[str, Response],
+        Field(min_length=1),
+        BeforeValidator(_by_name, json_schema_input_type=dict[str, Response] | list[str]),
+    ]
+    """What to ask OpenSees for; or a list of the names in the dict that the function returns."""
+    steps: Count | None = None
+    """The steps to analyse after the function. Default: 1, or none if it analyses by itself."""
+    time_step: Positive | None = None
+    """The length of those steps, in a transient analysis."""
+    sensitivities: dict[Integer, NumberOrFormula] = {}
+    """For direct differentiation: the value of each `ops.parameter`, by tag, as a formula."""
+    files: Paths = []
+    """The data files that the function or OpenSees reads."""
+    fields: dict[str, SiteTable] = {}
+    """Where the function needs each random field."""
+    precision: Precision = 1e-10
+    """The relative noise of the responses. `betalink check` measures it."""
+
+
+class _Analyses:
+    """Stands in for `ops.analyze`, which tells of a failure by a number that is easily ignored."""
+
+    def __init__(self, ops: Any) -> None:
+        self.ops, self.analyze = ops, ops.analyze
+        self.status: int | None = None  # of the last analysis
+        self.differentiate = False
+
+    def __call__(self, *arguments: Any) -> int:
+        if self.differentiate:
+            self.ops.sensitivityAlgorithm("-computeAtEachStep")
+        self.status = status = int(self.analyze(*arguments))
+        return status
+
+    @contextmanager
+    def watching(self, differentiate: bool = False) -> Iterator[None]:
+        self.status, self.differentiate, self.ops.analyze = None, differentiate, self
+        try:
+            yield
+        finally:
+            self.ops.analyze = self.analyze
+
+
+class OpenSeesBackend(Backend):
+    keys = OpenSeesTable
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.table = table = validate(OpenSeesTable, context.spec.table)
+        self.ops = _import_opensees()
+        self.analyses = _Analyses(self.ops)
+        sites = read_sites(table.fields, context)
+        self.code = UserCode(context, table.function, table.files)
+        with self.analyses.watching():  # for `from openseespy.opensees import *`
+            self.function = UserFunction(self.code, table.function, "function", sites)
+        spec, used = context.spec, self.function.keywords
+        inputs = tuple(name for name in (*spec.variables, *spec.constants) if name in used)
+        self._check_sensitivities(inputs)
+        self.description = Description(
+            inputs=inputs,
+            responses=tuple(table.responses),
+            fields={name: site for name, site in sites.items() if name in used},
+            gradients=("auto", "direct") if table.sensitivities else (),
+            precision=table.precision,
+            version=f"OpenSees {self.ops.version()}",
+        )
+        self.log: Path | None = None
+        self.trusted: bool | None = None  # whether the sensitivities passed their test
+
+    def _check_sensitivities(self, inputs: tuple[str, ...]) -> None:
+        faults = Faults()
+        for tag, formula in self.table.sensitivities.items():
+            with faults:
+                formula.require_names(inputs, ("sensitivities", str(tag)))
+        if self.table.sensitivities and not any(
+            r.displacement for r in self.table.responses.values()
+        ):
+            faults.add(("sensitivities",), "need a response with node and displacement; add one")
+        faults.raise_if_any()
+
+    def evaluate(self, batch: Batch) -> Outcome:
+        with self.code.running():
+            outcome = super().evaluate(batch)
+        notice = Notice(
+            "wrong_sensitivities",
+            "OpenSees's sensitivities disagree with a finite difference, so they are not used. "
+            "Check model.sensitivities, and that every element and material supports them.",
+        )
+        warnings = (notice,) if batch.gradient and self.trusted is False else ()
+        return replace(outcome, warnings=(*warnings, *self.code.warnings()))
+
+    def solve(self, x: Floats, gradient: GradientMode | None) -> tuple[Floats, Floats | None]:
+        differentiate = bool(gradient and self.table.sensitivities) and self.trusted is not False
+        values = self._run(x, differentiate)
+        if not differentiate:
+            return values, None
+        jacobian = self._sensitivities(x)
+        if self.trusted is None:
+            self.trusted = self._agrees(x, values, jacobian)
+        return values, jacobian if self.trusted else None
+
+    def _run(self, x: Floats, differentiate: bool) -> Floats:
+        log = self._new_log()
+        self.ops.wipe()
+        try:
+            with self.analyses.watching(differentiate):
+                returned = self.function(self.named(x))
+                asks = any(r.node is not None for r in self.table.responses.values())
+                if self.table.steps or (asks and self.analyses.status is None):
+                    self._require_convergence()
+                    self.analyses(self.table.steps or 1, *filter(None, [self.table.time_step]))
+            self._require_convergence()
+            return self._responses(returned)
+        except (RunError, self.ops.OpenSeesError) as error:
+            cause = str(error).replace("See log file", "OpenSees refused a command")
+            raise RunError(cause + end_of(log, "OpenSees's messages")) from None
+
+    def _require_convergence(self) -> None:
+        if self.analyses.status:
+            raise RunError(f"the analysis did not converge (analyze gave {self.analyses.status})")
+
+    def _responses(self, returned: Any) -> Floats:
+        responses = self.table.responses
+        own = tuple(name for name, response in responses.items() if response.node is None)
+        values = dict(zip(own, read_responses(returned, own), strict=True)) if own else {}
+        if any(response.reaction for response in responses.values()):
+            self.ops.reactions()
+        for name, response in responses.items():
+            if response.node is not None:
+                ask = self.ops.nodeDisp if response.displacement else self.ops.nodeReaction
+                values[name] = ask(response.node, response.displacement or response.reaction)
+            if not np.isfinite(values[name]):
+                raise RunError(f"{name} = {values[name]}, which is not a finite number")
+        return np.array([values[name] for name in responses])
+
+    def _sensitivities(self, x: Floats) -> Floats:
+        """NaN, and so finite differences, for all that OpenSees does not differentiate."""
+        named, tags = self.named(x), np.atleast_1d(self.ops.getParamTags()).tolist()
+        if missing := [tag for tag in self.table.sensitivities if tag not in tags]:
+            raise RunError(f"the function defines no ops.parameter({missing[0]}, ...)")
+        partials = {tag: f.differentiate(named)[1] for tag, f in self.table.sensitivities.items()}
+        rows = []
+        for response in self.table.responses.values():
+            totals: dict[str, float] = {}
+            for tag in partials if response.displacement else ():
+                slope = self.ops.sensNodeDisp(response.node, response.displacement, tag)
+                for name, partial in partials[tag].items():
+                    totals[name] = totals.get(name, 0.0) + slope * float(partial)
+            rows.append(self.by_columns(x, totals))
+        return np.array(rows)
+
+    def _agrees(self, x: Floats, values: Floats, jacobian: Floats) -> bool:
+        """One more run, once: an element that has no sensitivities gives zeros, and no error."""
+        known = np.isfinite(jacobian)
+        # Unequal steps, so that the errors of two inputs do not cancel.
+        step = np.where(x == 0, 1e-3, x) * known.any(axis=0) * (1 + np.arange(len(x)) * 0.618 % 1)
+        step *= max(self.table.precision**0.5, 1e-6)
+        rise = self._run(x + step, False) - values
+        terms = np.where(known, jacobian, 0) * step
+        allowed = 5e-3 * np.abs(terms).sum(axis=1) + 4 * self.table.precision * np.abs(values)
+        return bool((np.abs(rise - terms.sum(axis=1)) <= allowed)[known.any(axis=1)].all())
+
+    def _new_log(self) -> Path:
+        if self.log is None:
+            self.context.workspace.mkdir(parents=True, exist_ok=True)
+            handle, name = tempfile.mkstemp(".log", "opensees-", self.context.workspace)
+            os.close(handle)
+            self.log = Path(name)
+        self.ops.logFile(str(self.log), "-noEcho")
+        return self.log
+
+    def close(self) -> None:
+        if self.log is not None:
+            self.ops.logFile(os.devnull, "-noEcho")
+            with suppress(OSError):
+                self.log.unlink()
+
+
+def _import_opensees() -> Any:
+    try:
+        return importlib.import_module("openseespy.opensees")
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"OpenSeesPy cannot be loaded ({error}); install it with pip install "
+            "'betalink[opensees]'. On Debian it also needs libblas3 and liblapack3",
+            ("backend",),
+        ) from None

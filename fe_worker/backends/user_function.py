@@ -1,0 +1,94 @@
+"""Calling a user's function with a run's inputs, and reading what it returns."""
+
+import inspect
+import unicodedata
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from fe_worker.backends.base import Context, RunError
+from fe_worker.backends.user_code import UserCode
+from protocol.arrays import Floats
+from protocol.errors import Faults, InputError, suggest
+
+
+class UserFunction:
+    """A user's function, and the inputs that its signature asks for."""
+
+    def __init__(self, code: UserCode, reference: str, key: str, sites: Mapping[str, Any]) -> None:
+        self.code = code
+        self.function = code.function(reference, key)
+        self.keywords = _keywords(self.function, code.context, sites, key)
+
+    def __call__(self, named: Mapping[str, Any]) -> Any:
+        arguments = {
+            keyword: named[name] if named[name].ndim else float(named[name])
+            for name, keyword in self.keywords.items()
+        }
+        try:
+            return self.function(**arguments)
+        except RunError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise RunError(self.code.explain(error)) from None
+
+
+def read_responses(given: Any, names: tuple[str, ...], shape: tuple[int, ...] = ()) -> Floats:
+    """What a function returned, as (*shape, responses). One response needs no dict."""
+    if not isinstance(given, Mapping):
+        if len(names) > 1 or given is None:
+            raise RunError(f"the function must return a dict of responses, not {given!r:.60}")
+        given = {names[0]: given}
+    values = np.empty((*shape, len(names)))
+    for column, name in enumerate(names):
+        if name not in given:
+            raise RunError(f"the function returned no '{name}'; {suggest(name, map(str, given))}")
+        value = given[name]
+        if shape or not isinstance(value, float):
+            value = _real_array(value, name, shape)
+        values[..., column] = value
+    return values
+
+
+def _real_array(value: Any, name: str, shape: tuple[int, ...]) -> Floats:
+    # No broadcasting: one number for many runs is what a stray max() or sum() gives.
+    with suppress(TypeError, ValueError):
+        array = np.asarray(value)
+        if array.dtype.kind in "fiub":
+            return array.astype(float).reshape(shape)
+    wanted = "a real number for each run" if shape else "a real number"
+    raise RunError(f"the function gave {name} = {value!r:.60}; it must be {wanted}")
+
+
+def _keywords(
+    function: Callable[..., Any], context: Context, sites: Mapping[str, Any], key: str
+) -> dict[str, str]:
+    """The keyword of each input that the signature names; `**kwargs` takes all the random ones."""
+    spec = context.spec
+    known = [*spec.variables, *spec.constants, *spec.fields]
+    # Python rewrites some letters in its own names, such as µ and ϕ.
+    spelt = {unicodedata.normalize("NFKC", name): name for name in known} | {n: n for n in known}
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        raise InputError("has no signature; wrap it in a plain function", (key,)) from None
+    faults, keywords = Faults(), dict[str, str]()
+    for parameter in parameters:
+        name = spelt.get(parameter.name)
+        if parameter.kind is parameter.VAR_KEYWORD:
+            keywords = {name: name for name in (*spec.variables, *sites)} | keywords
+        elif parameter.kind is parameter.VAR_POSITIONAL:
+            continue
+        elif parameter.kind is parameter.POSITIONAL_ONLY:
+            faults.add((key,), f"takes '{parameter.name}' by position; make it a keyword")
+        elif name in spec.fields and name not in sites:
+            faults.add(("fields", str(name)), "is missing; list the points where it is needed")
+        elif name is not None:
+            keywords[name] = parameter.name
+        elif parameter.default is parameter.empty:
+            remedy = suggest(parameter.name, known)
+            faults.add((key,), f"takes the unknown name '{parameter.name}'; {remedy}")
+    faults.raise_if_any()
+    return keywords
