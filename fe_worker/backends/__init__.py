@@ -1,11 +1,23 @@
-"""Back ends, found by entry point."""
+"""Back ends, found by entry point. A back end in another package needs only these names."""
 
 from importlib.metadata import entry_points
 
 from fe_worker.backends.base import Backend, Context, RunError
 from protocol.errors import InputError, suggest
+from protocol.model import Description, FieldSite
+from protocol.tables import Table, validate
 
-__all__ = ["Backend", "Context", "RunError", "find_backend"]
+__all__ = [
+    "Backend",
+    "Context",
+    "Description",
+    "FieldSite",
+    "InputError",
+    "RunError",
+    "Table",
+    "find_backend",
+    "validate",
+]
 
 
 def find_backend(name: object) -> type[Backend]:
@@ -14,5 +26,12 @@ def find_backend(name: object) -> type[Backend]:
     if not isinstance(name, str) or name not in found.names:
         cause = "is missing" if name is None else f"{name!r} is unknown"
         raise InputError(f"{cause}; {suggest(str(name), sorted(found.names))}", ("backend",))
-    backend: type[Backend] = found[name].load()
+    entry = found[name]
+    try:
+        backend = entry.load()
+    except Exception as error:
+        cause = f"{entry.value} cannot be loaded ({type(error).__name__}: {error})"
+        raise InputError(f"{cause}; install its package again", ("backend",)) from None
+    if not (isinstance(backend, type) and issubclass(backend, Backend)):
+        raise InputError(f"{entry.value} is no subclass of Backend; mend its package", ("backend",))
     return backend

@@ -38,6 +38,7 @@ class Backend:
 
     runs_code: ClassVar[bool] = True  # whether a study can make it run code of the study's choice
     keys: ClassVar[type[Table] | None] = None  # its `[model]` table, for the study file's schema
+    vectorised: bool = False  # whether `evaluate` gains by getting many runs at once
     description: Description
 
     def __init__(self, context: Context) -> None:

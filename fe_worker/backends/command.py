@@ -71,7 +71,7 @@ class CommandTable(ProgramTable):
     precision: Precision = 1e-6
     """The relative noise of the responses. `betalink check` measures it."""
     version: str = ""
-    """Any label. Change it when the solver changes unseen, and stored runs are not reused."""
+    """A label for the solver, to change when it changes. Default: a digest of the program."""
 
 
 class CommandBackend(ProgramBackend):
@@ -98,16 +98,20 @@ class CommandBackend(ProgramBackend):
         self.outputs = {n: place_of(o.file or STDOUT) for n, o in table.responses.items()}
         self._copy_named_files()
         rounding, warnings = self.templates.rounding()
-        # A script that an interpreter is given by its full path decides the responses too.
-        programs = [self.program, *map(Path, table.command[1:2])]
         self.description = Description(
             inputs=self.templates.inputs,
             responses=tuple(table.responses),
             fields=sites,
             precision=max(table.precision, rounding),
             warnings=warnings,
-            version=" ".join(digest(path) for path in programs if path.is_absolute()),
+            version=table.version or self._program_digest(),
         )
+
+    def _program_digest(self) -> str:
+        """Python differs from machine to machine; then the script that it runs is what counts."""
+        python = self.program.name.startswith("python")
+        programs = map(Path, self.table.command[1:2]) if python else [self.program]
+        return "".join(digest(path) for path in programs if path.is_absolute())
 
     def _read_template(self, context: Context, target: str, name: str) -> list[Passage]:
         if not stays_inside(target):

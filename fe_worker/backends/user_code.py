@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import chdir, contextmanager, suppress
 from importlib.abc import MetaPathFinder
-from importlib.machinery import ModuleSpec, SourceFileLoader
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path, PurePosixPath
 from types import CodeType, ModuleType
@@ -150,11 +150,21 @@ class UserCode(MetaPathFinder):
         self.sources[module] = None
         if parent := module.rpartition(".")[0]:
             self._find(parent)
+            if not self._may_hold_modules(parent):
+                return
         place = self.folder.joinpath(*module.split("."))
         for candidate, package in ((place / "__init__.py", module), (Path(f"{place}.py"), parent)):
             if path := self._ask_for(candidate):
                 self.sources[module] = path
                 return self._scan(path, package)
+
+    def _may_hold_modules(self, module: str) -> bool:
+        """Each question may cost another machine a round trip, so libraries are passed over."""
+        if source := self.sources.get(module):
+            return source.name == "__init__.py"
+        root = module.partition(".")[0]
+        library = None if self.sources.get(root) else PathFinder.find_spec(root)
+        return root not in sys.builtin_module_names and (library is None or not library.origin)
 
     def _scan(self, path: Path, package: str) -> None:
         """An import inside a function counts too: by the time it runs, set-up is over."""

@@ -41,4 +41,6 @@ def _describe(check: Check) -> str:
         lines += [f"Gradient of {response}:", *(f"  {x}" for x in summary.aligned(rows))]
     if check.gradient_error is not None:
         lines.append(f"Gradients differ from central differences by {check.gradient_error:.1e}.")
+    if check.noise is not None:
+        lines.append(f"The responses have a relative noise of about {check.noise:.0e}.")
     return "\n".join([*lines, *summary.describe_fields(check.fields)])

@@ -20,6 +20,10 @@ class Differences:
         """Balance noise against curvature, for a response that varies by about a tenth."""
         if precision <= 1e-5:
             return Differences(max(10 * precision**0.5, 1e-6))
+        return Differences.central_for(precision)
+
+    @staticmethod
+    def central_for(precision: float) -> "Differences":
         return Differences(min(3 * precision ** (1 / 3), 0.5), central=True)
 
 

@@ -1,4 +1,4 @@
-"""One solve at the means, and a test of the model's gradients."""
+"""One solve at the means, a test of the model's gradients, and a measure of its noise."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from protocol.formula import Formula
 from protocol.model import Notice
 from reliability_server.evaluation.differences import Differences
 from reliability_server.evaluation.limit_state import Definition, LimitState
+from reliability_server.evaluation.noise import measure_noise
 from reliability_server.methods.options import Options
 from reliability_server.results import FORMAT
 from reliability_server.study.setup import Setup
@@ -26,6 +27,7 @@ class Check:
     limit_states: Mapping[str, float]
     gradients: Mapping[str, Mapping[str, float | Sequence[float]]]  # by response, then input
     gradient_error: float | None = None  # exact against central differences, relative
+    noise: float | None = None  # of the responses, relative; measured where differences are needed
     fields: Mapping[str, Mapping[str, Any]]
     warnings: Sequence[Notice] = ()
 
@@ -42,7 +44,7 @@ def check_model(setup: Setup) -> Check:
         limit_states=dict(zip(g.limit_states, values.tolist(), strict=False)),
         gradients={},
         fields=setup.fields,
-        warnings=setup.warnings,
+        warnings=(*setup.warnings, *g.runs.warnings.values()),
     )
     if np.isnan(values).any() or not np.isfinite(outcome.values).all():
         cause = outcome.errors.get(0, "a response or a limit state is not a finite number")
@@ -53,27 +55,67 @@ def check_model(setup: Setup) -> Check:
 
 def _test_gradients(check: Check, g: LimitState, u: Floats) -> Check:
     responses = [g.quantity(f"`{name}`") for name in check.responses]
-    scheme = Differences(min(3 * g.precision ** (1 / 3), 0.5), central=True)
-    by_x = g.physical_gradients(responses, u, scheme)[0]
+    if not g.exact_gradients:
+        check = _with_noise(check, g, u)
+    precision = max(g.precision, check.noise or 0.0)
+    by_x = g.physical_gradients(responses, u, Differences.central_for(precision))[0]
     gradients = {
         name: g.space.by_name(row) for name, row in zip(check.responses, by_x, strict=True)
     }
-    warnings = (*check.warnings, *g.runs.warnings.values())
+    warnings = tuple(dict.fromkeys((*check.warnings, *g.runs.warnings.values())))
     check = replace(check, gradients=gradients, warnings=warnings)
-    if not g.exact_gradients:
-        return check
+    if not np.isfinite(by_x).all():
+        notice = Notice(
+            "failed_run",
+            "The run at the means worked, but one right beside them failed, so there is no "
+            "gradient. Mend the model, or use a sampling method and set failed_runs.",
+        )
+        return replace(check, passed=False, warnings=(notice, *warnings))
+    return _compare_gradients(check, g, responses, u, by_x) if g.exact_gradients else check
+
+
+def _compare_gradients(
+    check: Check, g: LimitState, responses: Sequence[LimitState], u: Floats, by_x: Floats
+) -> Check:
+    precision = max(g.precision, check.noise or 0.0)
+    scheme = Differences.central_for(precision)
     differenced = replace(g, gradient="finite_difference").physical_gradients(responses, u, scheme)
     # Compare the effects of one standard deviation, so that the inputs' units drop out.
     spread = np.abs(g.points(u, 0.5) - g.points(u, -0.5))[0, : g.dimension]
     size = np.abs(differenced[0] * spread).max(axis=1)
-    noise = np.abs(list(check.responses.values())) * g.precision / scheme.step
+    values = np.abs(list(check.responses.values()))
+    # A response that is zero by symmetry holds only the round-off of the others.
+    noise = np.maximum(values * precision, values.max() * np.finfo(float).eps) / scheme.step
     gap = np.abs((by_x - differenced[0]) * spread).max(axis=1)
     error = float(np.max(gap / np.maximum(size + 1e4 * noise, np.finfo(float).tiny)))
     if error <= max(1e-3, scheme.step**2):
         return replace(check, gradient_error=error)
+    if check.noise is None and ((noisy := _with_noise(check, g, u)).noise or 0) > g.precision:
+        return _compare_gradients(noisy, g, responses, u, by_x)  # the differences may be at fault
     notice = Notice(
         "gradient_mismatch",
         f"The model's gradients differ from central differences by {error:.2g} of their size. "
         'Mend them, or set gradient = "finite_difference". A kink at the means does this too.',
     )
-    return replace(check, passed=False, gradient_error=error, warnings=(notice, *warnings))
+    return replace(check, passed=False, gradient_error=error, warnings=(notice, *check.warnings))
+
+
+def _with_noise(check: Check, g: LimitState, u: Floats) -> Check:
+    """Measure the noise of the responses that the limit states use."""
+    used = {name for state in g.limit_states.values() for name in state.formula.names}
+    names = [name for name in check.responses if name in used] or list(check.responses)
+    responses = [g.quantity(f"`{name}`") for name in names]
+    step = Differences.for_precision(g.precision).step
+    levels = measure_noise(lambda at: g.joint_values(responses, at, trial=True), u[0], step)
+    if np.isnan(levels).any():
+        return check
+    noise = float(levels.max())
+    if noise <= max(5 * g.precision, 1e-12):
+        return replace(check, noise=noise)
+    notice = Notice(
+        "noisy_model",
+        f"The response {names[int(levels.argmax())]} has a relative noise of about {noise:.0e}, "
+        f"but finite differences are chosen for {g.precision:.0e}. Have the solver converge "
+        f"further or print more digits, or set precision = {min(2 * noise, 0.05):.0e} in [model].",
+    )
+    return replace(check, noise=noise, warnings=(*check.warnings, notice))
