@@ -1,0 +1,106 @@
+"""The built-in finite element back end: linear statics, frequencies and heat conduction."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fe_worker.backends.base import Backend, Context, RunError
+from fe_worker.fem.autodiff import Traced
+from fe_worker.fem.gradients import Linearisation
+from fe_worker.fem.inputs import Sample
+from fe_worker.fem.setup import set_up
+from fe_worker.fem.tables import ModelTable
+from protocol.arrays import Floats
+from protocol.errors import InputError
+from protocol.model import Batch, Description, FieldBasis, GradientMode, Notice, Outcome
+
+
+class SkfemBackend(Backend):
+    runs_code = False
+    keys = ModelTable
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        setup = set_up(context)
+        self.model, self.responses = setup.model, setup.responses
+        self.description = Description(
+            inputs=self.model.inputs.scalars,
+            responses=tuple(self.responses),
+            fields=setup.sites,
+            gradients=("auto", "adjoint", "direct"),
+            precision=setup.precision,
+            operations=("picture",),
+            warnings=setup.warnings,
+        )
+        self._static = any(response.static for response in self.responses.values())
+        self._notices: dict[Notice, None] = {}
+
+    def sample(self, x: Floats, varies: bool = False) -> tuple[Sample, list[Traced]]:
+        """The sample of one row, and its sources: each scalar, then each field's coefficients."""
+        names = self.description.inputs
+        sources = [Traced(value, varies=varies) for value in x[: len(names)]]
+        scalars, fields, start = dict(zip(names, sources, strict=True)), {}, len(names)
+        for name, basis in self.fields.items():
+            sources.append(Traced(x[start : start + basis.terms], varies=varies))
+            fields[name] = _field(basis, sources[-1])
+            start += basis.terms
+        return self.model.sample(scalars, fields), sources
+
+    def evaluate(self, batch: Batch) -> Outcome:
+        self._notices = {}
+        return replace(super().evaluate(batch), warnings=tuple(self._notices))
+
+    @np.errstate(all="ignore")
+    def solve(self, x: Floats, gradient: GradientMode | None) -> tuple[Floats, Floats | None]:
+        model = self.model
+        sample, sources = self.sample(x, varies=gradient is not None)
+        solution = model.solve(sample) if self._static else np.zeros(len(model.supports.free))
+        if not np.isfinite(solution).all():
+            raise RunError("the solution overflows; check the sizes of the loads and stiffnesses")
+        unknowns = Traced(solution, varies=gradient is not None and self._static)
+        state = model.state(sample, unknowns)
+        outputs = [response.evaluate(state) for response in self.responses.values()]
+        values = np.array([output.value for output in outputs])
+        if gradient is None:
+            return values, None
+        jacobian = Linearisation(model, state, unknowns, sources).jacobian(outputs, gradient)
+        for row, (name, response) in enumerate(self.responses.items()):
+            if rivals := response.rivals(state):
+                others = Linearisation(model, state, Traced(solution), sources)
+                self._drop_disputed(
+                    name, jacobian[row], others.jacobian(rivals, gradient), x, values[row]
+                )
+        return values, jacobian
+
+    def _drop_disputed(
+        self, name: str, row: Floats, others: Floats, x: Floats, value: float
+    ) -> None:
+        noise = 1e-9 * abs(value) / np.where(x == 0, 1.0, abs(x))
+        disputed = np.ptp(others, axis=0) > 1e-6 * abs(others).max(axis=0) + noise
+        if disputed.any():
+            row[disputed] = np.nan
+            message = (
+                f"'{name}' is a repeated frequency that some inputs split, so it has no derivative "
+                "by them; finite differences stand in, and a first-order result may be poor"
+            )
+            self._notices[Notice("repeated_frequency", message)] = None
+
+    @np.errstate(all="ignore")
+    def operate(self, operation: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        if operation != "picture":
+            return super().operate(operation, arguments)
+        from fe_worker.fem.picture import picture
+
+        try:
+            return picture(self.model, self.sample(np.asarray(arguments["x"], dtype=float))[0])
+        except RunError as error:
+            raise InputError(str(error)) from None
+
+
+def _field(basis: FieldBasis, coefficients: Traced) -> Traced:
+    values, slopes = basis.values_and_slopes(coefficients.value)
+    return coefficients.derive(
+        values, lambda t: slopes * (basis.modes @ t), lambda w: (w * slopes) @ basis.modes
+    )

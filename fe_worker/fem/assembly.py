@@ -1,0 +1,151 @@
+"""The matrix of some forms on the free degrees of freedom, with its pattern found once."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from fe_worker.fem.forms import Form, Operator
+from fe_worker.fem.inputs import Sample
+from fe_worker.fem.patches import Shape
+from protocol.arrays import Floats, Ints
+
+_CHUNK = 2**19  # numbers in a work array
+_OPERATOR_LIMIT = 30_000_000  # entries kept for moduli that vary from point to point: 360 MB
+
+
+class Assembler:
+    """Gives the entries of the lower triangle, in the order of the compressed columns `pattern`.
+
+    On the nominal shape they are a fixed sparse operator times the moduli. A moved mesh, and a
+    field on a large solid, whose operator would outweigh the factor, are integrated cell by cell.
+    """
+
+    def __init__(self, forms: Sequence[Form], free: Ints, size: int, shape: Shape) -> None:
+        self.forms, self.shape = forms, shape
+        numbers = np.full(size, -1, dtype=np.int64)
+        numbers[free] = np.arange(len(free))
+        operators = [form.operator(shape) for form in forms]
+        unknowns = [
+            numbers[operator.dofs].reshape(len(operator.dofs), -1) for operator in operators
+        ]
+        self.pattern = _pattern(unknowns, len(free))
+        self._slots = dict(zip(forms, _slots(unknowns, self.pattern), strict=True))
+        self._kept, self._integrated = [], []
+        room = _OPERATOR_LIMIT
+        for form in forms:
+            entries = self._slots[form].size * len(form.patch.element.weights) * len(form.matrices)
+            fits = form.uniform or entries <= room
+            room -= entries if fits and not form.uniform else 0
+            (self._kept if fits else self._integrated).append(form)
+
+    def entries(self, sample: Sample) -> Floats:
+        if sample.shape.nominal and self._kept:
+            entries, others = self.operator @ self.moduli(sample, self._kept), self._integrated
+        else:
+            entries, others = np.zeros(self.pattern.nnz + 1), list(self.forms)
+        for form in others:
+            moduli = [modulus.value for modulus in form.moduli(sample)]
+            self._integrate(entries, form, sample.shape, moduli)
+        return np.asarray(entries[:-1])
+
+    def matrix(self, entries: Floats) -> sparse.csr_array:
+        """With both triangles."""
+        pattern = self.pattern
+        lower = sparse.csc_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+        return sparse.csr_array(lower + sparse.tril(lower, -1).T)
+
+    def moduli(self, sample: Sample, forms: Sequence[Form]) -> Floats:
+        """All in a row: by form, then by matrix, then by point unless the form is uniform."""
+        return np.concatenate(
+            [
+                np.broadcast_to(modulus.value, 1 if form.uniform else form.patch.size)
+                for form in forms
+                for modulus in form.moduli(sample)
+            ]
+        )
+
+    @cached_property
+    def operator(self) -> sparse.csc_array:
+        """From `moduli` to the entries, and one more that gathers those of held components."""
+        blocks = [
+            self._uniform_column(form, term) if form.uniform else self._point_columns(form, term)
+            for form in self._kept
+            for term in range(len(form.matrices))
+        ]
+        return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csc")
+
+    def _integrate(self, entries: Floats, form: Form, shape: Shape, moduli: list[Floats]) -> None:
+        operator = form.operator(shape)
+        cells = len(operator.dofs)
+        weights = [
+            (modulus * operator.weights.value).reshape(cells, -1, 1, 1) for modulus in moduli
+        ]
+        for chunk, strain in _chunks(operator):
+            law = sum(w[chunk] * matrix for w, matrix in zip(weights, form.matrices, strict=True))
+            flat = (len(strain), -1, strain.shape[-1])
+            local = strain.reshape(flat).mT @ (law @ strain).reshape(flat)
+            np.add.at(entries, self._slots[form][chunk].ravel(), _triangles(local).ravel())
+
+    def _uniform_column(self, form: Form, term: int) -> sparse.csc_array:
+        entries = np.zeros(self.pattern.nnz + 1)
+        self._integrate(entries, form, self.shape, list(np.eye(len(form.matrices))[term]))
+        rows = np.flatnonzero(entries).astype(np.int32)
+        starts = np.array([0, len(rows)], dtype=np.int32)
+        return sparse.csc_array((entries[rows], rows, starts), shape=(len(entries), 1))
+
+    def _point_columns(self, form: Form, term: int) -> sparse.csc_array:
+        operator, slots = form.operator(self.shape), self._slots[form]
+        weights = operator.weights.value.reshape(len(slots), -1, 1)
+        data = np.empty((*weights.shape[:2], slots.shape[1]))
+        for chunk, strain in _chunks(operator):
+            data[chunk] = weights[chunk] * _triangles(strain.mT @ (form.matrices[term] @ strain))
+        rows = np.broadcast_to(slots[:, None], data.shape).ravel()
+        starts = np.arange(0, data.size + 1, slots.shape[1], dtype=np.int32)
+        return sparse.csc_array(
+            (data.ravel(), rows, starts), shape=(self.pattern.nnz + 1, weights.size)
+        )
+
+
+def _chunks(operator: Operator) -> Iterator[tuple[slice, Floats]]:
+    cells = len(operator.dofs)
+    step = max(_CHUNK // (operator.weights.value.size // cells * operator.dofs[0].size ** 2), 16)
+    for start in range(0, cells, step):
+        chunk = slice(start, start + step)
+        yield chunk, operator.dense(chunk)
+
+
+def _triangles(matrices: Floats) -> Floats:
+    width = matrices.shape[-1]
+    flat = matrices.reshape(*matrices.shape[:-2], width * width)
+    return np.take(flat, np.flatnonzero(np.tri(width)), axis=-1)
+
+
+def _pattern(unknowns: Sequence[Ints], size: int) -> sparse.csc_array:
+    """Two unknowns are coupled if they share a cell."""
+    counts = np.concatenate([(own >= 0).sum(axis=1) for own in unknowns])
+    columns = np.concatenate([own[own >= 0] for own in unknowns]).astype(np.int32)
+    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+    incidence = sparse.csr_array(
+        (np.ones(len(columns), dtype=bool), columns, starts), shape=(len(counts), size)
+    )
+    pattern = sparse.tril(incidence.T @ incidence, format="csc")
+    pattern.sort_indices()
+    return pattern
+
+
+def _slots(unknowns: Sequence[Ints], pattern: sparse.csc_array) -> Iterator[Ints]:
+    """Where the entries of each cell's lower triangle go; past the end for held components."""
+    size = pattern.shape[0]
+    keys = np.repeat(np.arange(size) * size, np.diff(pattern.indptr)) + pattern.indices
+    for own in unknowns:
+        first, second = np.tril_indices(own.shape[1])
+        slots = np.empty((len(own), len(first)), dtype=np.int32)
+        step = max(_CHUNK // len(first), 1)
+        for start in range(0, len(own), step):
+            a, b = own[start : start + step, first], own[start : start + step, second]
+            column = np.minimum(a, b)
+            found = np.searchsorted(keys, column * size + np.maximum(a, b))
+            slots[start : start + step] = np.where(column < 0, len(keys), found)
+        yield slots

@@ -1,0 +1,114 @@
+"""The mesh divided among its materials."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_worker.fem.elements import element, fine_element
+from fe_worker.fem.inputs import NOT_NEGATIVE, POSITIVE, Inputs, Limits, Quantity
+from fe_worker.fem.patches import Patch
+from fe_worker.fem.selection import Selector
+from fe_worker.fem.tables import MaterialTable, On
+from fe_worker.mesh.shape import listed
+from protocol.arrays import Ints
+from protocol.errors import Faults, InputError, Key
+from protocol.formula import Formula
+
+_LIMITS = {"poisson": Limits(-1, 0.5, "between -1 and 0.5"), "density": NOT_NEGATIVE}
+_ONE = Formula("1")
+
+
+class Material:
+    """One entry of `materials`."""
+
+    def __init__(self, table: MaterialTable, index: int, inputs: Inputs) -> None:
+        self.table, self.inputs = table, inputs
+        self.key: Key = ("materials", index)
+        self._quantities: dict[tuple[str, Patch], Quantity] = {}
+
+    def quantity(self, name: str, patch: Patch) -> Quantity:
+        """A property at a patch's points. One that is not given is 1, as a thickness is."""
+        if (name, patch) not in self._quantities:
+            formula = getattr(self.table, name) or _ONE
+            limits = _LIMITS.get(name, POSITIVE)
+            quantity = self.inputs.quantity(formula, patch, (*self.key, name), limits)
+            self._quantities[name, patch] = quantity
+        return self._quantities[name, patch]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Cells or facets of one kind and one material."""
+
+    material: Material
+    patch: Patch
+
+    def quantity(self, name: str) -> Quantity:
+        return self.material.quantity(name, self.patch)
+
+
+class Body:
+    """Every cell, in exactly one part."""
+
+    def __init__(
+        self, tables: Sequence[MaterialTable], selector: Selector, degree: int | None
+    ) -> None:
+        self.mesh, self.selector, self.inputs = selector.mesh, selector, selector.inputs
+        self.materials = [Material(table, i, self.inputs) for i, table in enumerate(tables)]
+        self.material_of = self._assign()
+        self.parts: list[Part] = []
+        start = 0
+        for block in self.mesh.blocks:
+            own = self.material_of[start : start + len(block.nodes)]
+            for index in np.unique(own):
+                rows = np.flatnonzero(own == index)
+                patch = Patch(element(block.kind, degree), block.nodes[rows], start + rows)
+                self.parts.append(Part(self.materials[index], patch))
+            start += len(block.nodes)
+
+    def among(self, cells: Ints) -> list[tuple[Part, Ints]]:
+        """The parts that have some of these cells, with those cells' rows."""
+        found = [(part, np.flatnonzero(np.isin(part.patch.cells, cells))) for part in self.parts]
+        return [(part, rows) for part, rows in found if len(rows)]
+
+    def cell_parts(self, on: On | None, key: Key) -> list[Part]:
+        chosen = self.among(self.selector.cells(on, key))
+        return [Part(part.material, part.patch.subset(rows)) for part, rows in chosen]
+
+    def facet_parts(self, on: On, key: Key, outer: bool = False) -> list[Part]:
+        parts = []
+        for facets in self.selector.facets(on, key):
+            if outer and facets.inner.any():
+                message = "has facets inside the body, where a pressure has no side; use a traction"
+                raise InputError(message, (*key, "on"))
+            own = self.material_of[facets.cells]
+            for index in np.unique(own):
+                rows = own == index
+                patch = Patch(fine_element(facets.kind), facets.nodes[rows], facets.cells[rows])
+                parts.append(Part(self.materials[index], patch))
+        return parts
+
+    def node_patch(self, on: On | None, key: Key) -> Patch:
+        return Patch.of_nodes(self.selector.nodes(on, key))
+
+    def _assign(self) -> Ints:
+        labels = self.mesh.cell_labels
+        owner = np.full(len(labels), -1)
+        faults = Faults()
+        for index, material in enumerate(self.materials):
+            with faults:
+                cells = self.selector.cells(material.table.on, material.key)
+                if len(taken := cells[owner[cells] >= 0]):
+                    other = owner[taken[0]]
+                    shared = listed("element", labels[taken[owner[taken] == other]])
+                    message = f"{shared} in materials[{other}] too; give each cell one material"
+                    faults.add((*material.key, "on"), message)
+                owner[cells] = index
+        faults.raise_if_any()
+        if (owner < 0).any():
+            bare = listed("element", labels[owner < 0])
+            raise InputError(
+                f"{bare} without a material; add one, or widen an `on`", ("materials",)
+            )
+        return owner

@@ -1,0 +1,130 @@
+"""The integrals that make up the residual. Every physics is written in these terms.
+
+internal force = sum over points of  weight * B' (sum over k of modulus_k * matrix_k) B u
+load           = sum over points of  weight * B' density
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from fe_worker.fem.autodiff import Traced, scatter, total
+from fe_worker.fem.inputs import Quantity, Sample
+from fe_worker.fem.patches import Memory, Patch, Shape, remembered
+from protocol.arrays import Floats, Ints
+
+
+class State(Memory):
+    """A sample, with a value for each degree of freedom."""
+
+    def __init__(self, sample: Sample, u: Traced) -> None:
+        super().__init__()
+        self.sample = sample
+        self.u = u
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """B: from the degrees of freedom to strains (or values, or gradients) at a patch's points.
+
+    It is kept in factors, since a solid's B is two thirds zeros and repeats each entry thrice:
+    `rows` acts alike on each component, and `mixing` combines what comes out at each point.
+    """
+
+    dofs: Ints  # (cells, nodes, components)
+    rows: Traced  # (cells, or 1 if all are alike; points of a cell * rows of a point; nodes)
+    mixing: Floats  # (rows of a point * components, strains)
+    weights: Traced  # (points,)
+
+    def apply(self, u: Traced) -> Traced:
+        """(points, strains)."""
+        return (self.rows @ u[self.dofs]).reshape(-1, len(self.mixing)) @ self.mixing
+
+    def cell_forces(self, stress: Traced) -> Traced:
+        """(cells, nodes, components): the integral of B' stress."""
+        cells, _, components = self.dofs.shape
+        unmixed = (stress * self.weights[:, None]) @ self.mixing.T
+        return self.rows.transposed() @ unmixed.reshape(cells, -1, components)
+
+    def forces(self, stress: Traced, size: int) -> Traced:
+        return scatter(self.cell_forces(stress), self.dofs, size)
+
+    def dense(self, cells: slice = slice(None)) -> Floats:
+        """(cells, points of a cell, strains, degrees of freedom of a cell)."""
+        count, nodes, components = self.dofs[cells].shape
+        mixing = self.mixing.reshape(-1, components, self.mixing.shape[1])
+        rows = np.broadcast_to(self.rows.value, (len(self.dofs), *self.rows.shape[1:]))[cells]
+        rows = rows.reshape(count, -1, 1, len(mixing), nodes)
+        full = rows.mT @ mixing.transpose(2, 0, 1)
+        return full.reshape(count, -1, mixing.shape[2], nodes * components)
+
+    def matrix(self, size: int) -> sparse.csr_array:
+        """(points * strains, all the degrees of freedom)."""
+        dense = self.dense()
+        columns = np.broadcast_to(self.dofs.reshape(len(dense), 1, 1, -1), dense.shape)
+        starts = np.arange(0, dense.size + 1, dense.shape[-1])
+        matrix = sparse.csr_array(
+            (dense.ravel(), columns.flatten(), starts), shape=(len(starts) - 1, size)
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A stiffness, conductance or mass on one patch."""
+
+    patch: Patch
+    operator: Callable[[Shape], Operator]
+    matrices: Sequence[Floats]  # each (strains, strains), symmetric and positive semi-definite
+    quantities: Sequence[Quantity]
+    law: Callable[..., Sequence[Traced]]  # from the quantities' values to a modulus for each matrix
+
+    @property
+    def uniform(self) -> bool:
+        return all(quantity.uniform for quantity in self.quantities)
+
+    @remembered
+    def moduli(self, sample: Sample) -> Sequence[Traced]:
+        """One for each matrix: (points,), or () if it is the same at all the points."""
+        return self.law(*(quantity.at(sample) for quantity in self.quantities))
+
+    @remembered
+    def strain(self, state: State) -> Traced:
+        return self.operator(state.sample.shape).apply(state.u)
+
+    @remembered
+    def stress(self, state: State) -> Traced:
+        """(points, strains): what does work on the strains, such as stress times thickness."""
+        terms = zip(self.moduli(state.sample), self.matrices, strict=True)
+        return total(
+            (self.strain(state) @ matrix) * modulus[..., None] for modulus, matrix in terms
+        )
+
+    def forces(self, state: State) -> Traced:
+        return self.operator(state.sample.shape).forces(self.stress(state), state.u.shape[0])
+
+    def energy(self, state: State) -> Traced:
+        """u' K u, free of the cancellation that the assembled matrix suffers."""
+        weights = self.operator(state.sample.shape).weights
+        return ((self.stress(state) * self.strain(state)).sum(1) * weights).sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """A load on one patch."""
+
+    patch: Patch
+    operator: Callable[[Shape], Operator]
+    quantities: Sequence[Quantity]  # all that the density depends on, besides the shape
+    density: Callable[[Sample], Traced]  # broadcasts to (points, components)
+
+    def forces(self, sample: Sample, size: int) -> Traced:
+        constant = not any(quantity.formula.names for quantity in self.quantities)
+        memo = sample.shape.memo if constant else sample.memo
+        if self not in memo:
+            memo[self] = self.operator(sample.shape).forces(self.density(sample), size)
+        forces: Traced = memo[self]
+        return forces

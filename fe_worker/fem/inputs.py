@@ -1,0 +1,193 @@
+"""The study's formulas at the integration points, and the inputs that they use."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fe_worker.backends.base import RunError
+from fe_worker.fem.autodiff import Traced, apply_formula, stack
+from fe_worker.fem.patches import Memory, Patch, Shape, remembered
+from protocol.arrays import Floats
+from protocol.errors import InputError, Key, dotted
+from protocol.formula import Formula
+from protocol.model import FieldSite, ModelSpec
+
+AXES = "xyz"
+
+
+class Sample(Memory):
+    """One run's inputs: scalars, each field's values at its site, and the mesh's shape."""
+
+    def __init__(
+        self, scalars: Mapping[str, Traced], fields: Mapping[str, Traced], shape: Shape
+    ) -> None:
+        super().__init__()
+        self.scalars = scalars
+        self.fields = fields
+        self.shape = shape
+
+
+class Limits(NamedTuple):
+    """An open interval."""
+
+    lower: float
+    upper: float
+    words: str
+
+
+FINITE = Limits(-np.inf, np.inf, "finite")
+POSITIVE = Limits(0, np.inf, "positive")
+NOT_NEGATIVE = Limits(-np.finfo(float).tiny, np.inf, "zero or positive")
+
+
+class BadValueError(RunError):
+    """A sample has put a key outside its limits."""
+
+    def __init__(self, key: Key, cause: str) -> None:
+        super().__init__(f"{dotted(('model', *key))}: {cause}")
+        self.key, self.cause = key, cause
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A formula on a patch."""
+
+    formula: Formula
+    patch: Patch
+    key: Key
+    limits: Limits
+    fields: Mapping[str, slice]  # where the patch's points stand in each field's site
+    axes: Mapping[str, int]  # the coordinates that it names
+
+    @property
+    def uniform(self) -> bool:
+        """Whether it is the same at all the points."""
+        return not (self.fields or self.axes)
+
+    @property
+    def fixed(self) -> float | None:
+        """Its value, if it is a plain number."""
+        return None if self.formula.names else float(self.formula.evaluate({}))
+
+    @remembered
+    def at(self, sample: Sample) -> Traced:
+        """(points,), or () where it is uniform."""
+        named = {name: self._named(sample, name) for name in self.formula.names}
+        result = apply_formula(self.formula, named)
+        value = result.value
+        if not self.limits.lower < value.min() <= value.max() < self.limits.upper:
+            raise BadValueError(self.key, self._complaint(value, sample.shape))
+        return result
+
+    def _named(self, sample: Sample, name: str) -> Traced:
+        if name in self.fields:
+            field = sample.fields[name]
+            return field if field.shape[-1] == self.patch.size else field[..., self.fields[name]]
+        if name in self.axes:
+            return self.patch.coordinates(sample.shape)[:, self.axes[name]]
+        return sample.scalars[name]
+
+    def _complaint(self, value: Floats, shape: Shape) -> str:
+        worst = int(value.argmax() if value.min() > self.limits.lower else value.argmin())
+        cause = f"must be {self.limits.words}, but '{self.formula.text[:60]}'"
+        if not self.formula.names:
+            return f"must be {self.limits.words}, not {value.flat[worst]:.6g}"
+        cause += f" is {value.flat[worst]:.6g}"
+        if not self.uniform:
+            cause += f" at {spelled(self.patch.coordinates(shape).value[worst % self.patch.size])}"
+        return cause + "; give its inputs distributions that keep it so (lognormal, or truncated)"
+
+
+def spelled(point: Floats) -> str:
+    return f"({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
+
+
+def vector_at(quantities: Sequence[Quantity], sample: Sample) -> Traced:
+    """(points, components), or (components,) where all are uniform."""
+    return stack([quantity.at(sample) for quantity in quantities])
+
+
+class Inputs:
+    """Notes, during set-up, which inputs the model uses and where it needs each field."""
+
+    def __init__(self, spec: ModelSpec, axes: int) -> None:
+        self.spec = spec
+        self.values = {**spec.variables, **spec.constants}
+        taken = {*self.values, *spec.fields}
+        self.axes = {name: axis for axis, name in enumerate(AXES[:axes]) if name not in taken}
+        self.used: set[str] = set()
+        self.patches: dict[str, dict[Patch, slice]] = {}
+        self.quantities: list[Quantity] = []
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        return tuple(name for name in self.values if name in self.used)
+
+    def use(self, names: Iterable[str]) -> None:
+        self.used.update(names)
+
+    def scalar(self, formula: Formula, key: Key) -> float:
+        """Take a formula of variables and constants alone, and give its value at the means."""
+        formula.require_names(self.values, key)
+        self.use(formula.names)
+        value = float(formula.evaluate(self.values))
+        if not np.isfinite(value):
+            raise InputError(f"must be finite, but '{formula.text[:60]}' is {value}", key)
+        return value
+
+    def quantity(
+        self, formula: Formula, patch: Patch, key: Key, limits: Limits = FINITE
+    ) -> Quantity:
+        formula.require_names([*self.values, *self.spec.fields, *self.axes], key)
+        self.use(formula.names)
+        fields = {n: self._place(n, patch) for n in formula.names if n in self.spec.fields}
+        axes = {name: self.axes[name] for name in formula.names if name in self.axes}
+        self.quantities.append(Quantity(formula, patch, key, limits, fields, axes))
+        return self.quantities[-1]
+
+    def vector(
+        self, formulas: Sequence[Formula], size: int, patch: Patch, key: Key
+    ) -> list[Quantity]:
+        if len(formulas) != size:
+            raise InputError(f"has {len(formulas)} component(s); this model needs {size}", key)
+        return [self.quantity(f, patch, (*key, index)) for index, f in enumerate(formulas)]
+
+    def _place(self, field: str, patch: Patch) -> slice:
+        places = self.patches.setdefault(field, {})
+        start = next(reversed(places.values())).stop if places else 0
+        return places.setdefault(patch, slice(start, start + patch.size))
+
+    def sites(self, shape: Shape, body: Sequence[Patch], axes: int) -> dict[str, FieldSite]:
+        """Where each field is needed. `body` is all the cells."""
+        used = [name for name in self.spec.fields if name in self.patches]
+        return {name: _site(list(self.patches[name]), shape, body, axes) for name in used}
+
+
+def _site(patches: Sequence[Patch], shape: Shape, body: Sequence[Patch], axes: int) -> FieldSite:
+    """The patches of the highest dimension make the region; the others only ride on it."""
+    dimension = max(patch.element.dimension for patch in patches)
+    leading = [patch for patch in patches if patch.element.dimension == dimension]
+    measures = {
+        p: p.weights(shape).value if dimension else _shares(p, shape, body) for p in leading
+    }
+    slight = 1e-9 * min(measure.min() for measure in measures.values())
+    weights = [measures.get(patch, np.full(patch.size, slight)) for patch in patches]
+    per_cell = np.concatenate([np.full(len(p.nodes), len(p.element.weights)) for p in patches])
+    corners = np.vstack([shape.points.value[patch.nodes.ravel(), :axes] for patch in patches])
+    return FieldSite(
+        points=np.vstack([patch.coordinates(shape).value[:, :axes] for patch in patches]),
+        weights=np.concatenate(weights),
+        cells=np.repeat(np.arange(len(per_cell)), per_cell),
+        box=np.array([corners.min(axis=0), corners.max(axis=0)]),
+    )
+
+
+def _shares(nodes: Patch, shape: Shape, body: Sequence[Patch]) -> Floats:
+    """Each node's equal share of the cells around it."""
+    shares = np.zeros(len(shape.mesh.points))
+    for patch in body:
+        sizes = patch.weights(shape).value.reshape(len(patch.nodes), -1).sum(axis=1)
+        np.add.at(shares, patch.nodes, sizes[:, None] / patch.nodes.shape[1])
+    return shares[nodes.cells]

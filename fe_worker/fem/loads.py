@@ -1,0 +1,122 @@
+"""The entries of `loads`, as integrals."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fe_worker.fem.autodiff import Traced, total
+from fe_worker.fem.body import Part
+from fe_worker.fem.forms import Form, Load
+from fe_worker.fem.inputs import NOT_NEGATIVE, Quantity, Sample, vector_at
+from fe_worker.fem.members import Members
+from fe_worker.fem.patches import Patch
+from fe_worker.fem.physics import Physics
+from fe_worker.fem.tables import LoadTable, On, given, require_applicable
+from protocol.errors import Faults, InputError, Key
+
+
+class Loads:
+    """All the loads, and the conductance that convection adds."""
+
+    def __init__(self, tables: Sequence[LoadTable], physics: Physics, faults: Faults) -> None:
+        self.physics, self.body = physics, physics.body
+        self.terms: list[Load] = []
+        self.films: list[Form] = []
+        for index, table in enumerate(tables):
+            with faults:
+                self._add(table, ("loads", index))
+
+    def forces(self, sample: Sample) -> Traced:
+        if not self.terms:
+            return Traced(np.zeros(self.physics.size))
+        return total(load.forces(sample, self.physics.size) for load in self.terms)
+
+    def _add(self, table: LoadTable, key: Key) -> None:
+        names = given(table, "on")
+        require_applicable(names, self.physics.loads, self.physics.title, key)
+        if not names:
+            raise InputError(f"has no load; give one of: {', '.join(self.physics.loads)}", key)
+        if ("convection" in names) != ("ambient" in names):
+            raise InputError("give convection and ambient together", key)
+        for name in names:
+            if name in ("body_force", "source", "line_load", "local_line_load"):
+                for part in self.body.cell_parts(table.on, key):
+                    self._spread(table, name, part, key)
+            elif table.on is None:
+                raise InputError(f"is missing; say where the {name} acts", (*key, "on"))
+            elif name in ("force", "moment", "power"):
+                self._at_nodes(table, name, self.body.node_patch(table.on, key), key)
+            elif name != "ambient":
+                self._on_facets(table, table.on, name, key)
+
+    def _quantities(self, table: LoadTable, name: str, patch: Patch, key: Key) -> list[Quantity]:
+        entry, axes = getattr(table, name), self.physics.axes
+        if not isinstance(entry, list):
+            return [self.body.inputs.quantity(entry, patch, (*key, name))]
+        size = len(self.physics.components) - axes if name == "moment" else axes
+        return self.body.inputs.vector(entry, size, patch, (*key, name))
+
+    def _at_nodes(self, table: LoadTable, name: str, patch: Patch, key: Key) -> None:
+        quantities = self._quantities(table, name, patch, key)
+        first = self.physics.axes if name == "moment" else 0
+        placing = np.eye(len(quantities), len(self.physics.components), first)
+
+        def density(sample: Sample) -> Traced:
+            return vector_at(quantities, sample).reshape(-1, len(placing)) @ placing
+
+        self.terms.append(
+            Load(patch, partial(self.physics.nodal, patch=patch), quantities, density)
+        )
+
+    def _on_facets(self, table: LoadTable, on: On, name: str, key: Key) -> None:
+        parts = self.body.facet_parts(on, key, outer=name == "pressure")
+        for part in parts:
+            if name == "convection":
+                self._convect(table, part, key)
+            else:
+                self._spread(table, name, part, key, parts if name == "total_force" else ())
+
+    def _spread(
+        self, table: LoadTable, name: str, part: Part, key: Key, shared: Sequence[Part] = ()
+    ) -> None:
+        """A load per volume, area or length; or a force `shared` by the area of some facets."""
+        patch, physics = part.patch, self.physics
+        quantities = self._quantities(table, name, patch, key)
+        breadths = [] if name.endswith("line_load") else [part.quantity(physics.breadth)]
+        sharing = [(other.patch, other.quantity(physics.breadth)) for other in shared]
+        if shared and not all(quantity.uniform for quantity in quantities):
+            message = "cannot vary in space; use a traction"
+            raise InputError(message, (*key, name))
+
+        def density(sample: Sample) -> Traced:
+            value, shape = vector_at(quantities, sample), sample.shape
+            if name == "pressure":
+                value = -value * patch.normals(shape)
+            if name == "local_line_load" and isinstance(physics, Members):
+                local = value.broadcast(patch.size, physics.axes)
+                turn = physics.rotation(shape, patch)[:, : physics.axes, : physics.axes]
+                value = local.reshape(len(patch.nodes), -1, physics.axes) @ turn
+                value = value.reshape(patch.size, -1)
+            if sharing:
+                areas = (physics.values(shape, p).weights * t.at(sample) for p, t in sharing)
+                value = value / total(area.sum(0) for area in areas)
+            return value * breadths[0].at(sample)[..., None] if breadths else value
+
+        used = [*quantities, *breadths, *(breadth for _, breadth in sharing)]
+        self.terms.append(Load(patch, partial(physics.values, patch=patch), used, density))
+
+    def _convect(self, table: LoadTable, part: Part, key: Key) -> None:
+        assert table.convection is not None
+        patch, breadth = part.patch, part.quantity(self.physics.breadth)
+        film = self.body.inputs.quantity(
+            table.convection, patch, (*key, "convection"), NOT_NEGATIVE
+        )
+        (ambient,) = self._quantities(table, "ambient", patch, key)
+        operator = partial(self.physics.values, patch=patch)
+
+        def density(sample: Sample) -> Traced:
+            return (film.at(sample) * breadth.at(sample) * ambient.at(sample))[..., None]
+
+        self.films.append(Form(patch, operator, [np.eye(1)], [film, breadth], lambda h, t: [h * t]))
+        self.terms.append(Load(patch, operator, [film, breadth, ambient], density))

@@ -1,0 +1,118 @@
+"""A finite element model: the residual R(u, x), and the solution of R = 0."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fe_worker.backends.base import RunError
+from fe_worker.fem.assembly import Assembler
+from fe_worker.fem.autodiff import Traced, total
+from fe_worker.fem.body import Part
+from fe_worker.fem.forms import Form, State
+from fe_worker.fem.inputs import Sample
+from fe_worker.fem.loads import Loads
+from fe_worker.fem.motion import Motion
+from fe_worker.fem.patches import remembered
+from fe_worker.fem.physics import Physics
+from fe_worker.fem.solvers import Factor, Solver, choose_solver
+from fe_worker.fem.supports import Supports
+from protocol.arrays import Floats
+
+
+class Model:
+    """Vectors hold all the degrees of freedom; matrices only the free ones, `supports.free`."""
+
+    def __init__(
+        self,
+        physics: Physics,
+        stiffness: Mapping[Part, Form],
+        supports: Supports,
+        loads: Loads,
+        motion: Motion,
+        solver: str,
+    ) -> None:
+        self.physics, self.supports, self.loads, self.motion = physics, supports, loads, motion
+        self.body, self.inputs = physics.body, physics.body.inputs
+        self.stiffness = stiffness
+        self.structure = [*stiffness.values(), *loads.films]
+        self.forms = [*self.structure, *supports.springs]
+        self.masses: list[Form] = []  # filled if a response needs them
+        self._choice = solver
+        self._last: tuple[Floats, Factor] | None = None
+
+    @cached_property
+    def assembler(self) -> Assembler:
+        return Assembler(self.forms, self.supports.free, self.physics.size, self.motion.nominal)
+
+    @cached_property
+    def mass_assembler(self) -> Assembler:
+        return Assembler(self.masses, self.supports.free, self.physics.size, self.motion.nominal)
+
+    @cached_property
+    def solver(self) -> Solver:
+        points = self.body.mesh.points[self.supports.free // len(self.physics.components)]
+        return choose_solver(self.assembler.pattern, points, self._choice)
+
+    def sample(
+        self, scalars: Mapping[str, Traced | float], fields: Mapping[str, Traced | ArrayLike]
+    ) -> Sample:
+        """From the variables and constants, and each field's values at its site."""
+        named = {n: v if isinstance(v, Traced) else Traced(v) for n, v in scalars.items()}
+        spread = {n: v if isinstance(v, Traced) else Traced(v) for n, v in fields.items()}
+        sample = Sample(named, spread, self.motion.shape(named, spread))
+        self.body.selector.require_unchanged(sample)
+        return sample
+
+    @remembered
+    def support_forces(self, state: State) -> Traced:
+        """What the supports and springs must supply for equilibrium."""
+        return total(f.forces(state) for f in self.structure) - self.loads.forces(state.sample)
+
+    def residual(self, state: State) -> Traced:
+        """Zero, in equilibrium, at the free degrees of freedom."""
+        return total(
+            [self.support_forces(state), *(f.forces(state) for f in self.supports.springs)]
+        )
+
+    def right_side(self, sample: Sample) -> Floats:
+        """On the free degrees of freedom: the loads, less the forces of the prescribed values."""
+        prescribed = self.supports.values(sample)
+        if prescribed is None:
+            return self.loads.forces(sample).value[self.supports.free]
+        return -self.residual(State(sample, prescribed)).value[self.supports.free]
+
+    @remembered
+    def factor(self, sample: Sample) -> Factor:
+        """Of the stiffness. Runs that differ only in their loads share one."""
+        moduli = self.assembler.moduli(sample, self.forms) if sample.shape.nominal else None
+        if self._last and moduli is not None and np.array_equal(moduli, self._last[0]):
+            return self._last[1]
+        self._last = None  # two large factors need not be in memory at once
+        try:
+            factor = self.solver.factor(self.assembler.entries(sample))
+        except np.linalg.LinAlgError:
+            raise RunError(
+                "the stiffness matrix could not be factored: this sample makes the model a "
+                "mechanism, or its stiffnesses differ by more than the arithmetic can hold"
+            ) from None
+        self._last = None if moduli is None else (moduli, factor)
+        return factor
+
+    def solve(self, sample: Sample) -> Floats:
+        """The free degrees of freedom in equilibrium. R is linear in u: one Newton step."""
+        return self.factor(sample).solve(self.right_side(sample))
+
+    def state(self, sample: Sample, unknowns: Traced) -> State:
+        """The free degrees of freedom joined with the prescribed ones."""
+        free, size = self.supports.free, self.physics.size
+
+        def place(values: Floats) -> Floats:
+            u = np.zeros(size)
+            u[free] = values
+            return u
+
+        u = unknowns.derive(place(unknowns.value), place, lambda weight: weight[free])
+        prescribed = self.supports.values(sample)
+        return State(sample, u if prescribed is None else u + prescribed)

@@ -1,0 +1,90 @@
+"""One solved sample as plain data, for drawing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fe_worker.fem.autodiff import Traced
+from fe_worker.fem.body import Part
+from fe_worker.fem.continuum import Elasticity, Heat
+from fe_worker.fem.forms import State
+from fe_worker.fem.inputs import Sample
+from fe_worker.fem.members import Members
+from fe_worker.fem.model import Model
+from fe_worker.fem.responses import continuum
+from fe_worker.fem.responses.members import Diagrams
+from protocol.arrays import Floats
+
+
+def picture(model: Model, sample: Sample) -> dict[str, Any]:
+    """docs/models.md lists the keys."""
+    physics, mesh = model.physics, model.body.mesh
+    state = model.state(sample, Traced(model.solve(sample)))
+    by_node = (len(mesh.points), -1)
+    solution = state.u.value.reshape(by_node)
+    restrained = (model.supports.held | model.supports.sprung).reshape(by_node)
+    supported = np.flatnonzero(restrained.any(axis=1))
+    cell_data: dict[str, Floats] = {}
+    for part in model.body.parts:
+        for name, values in _results(model, state, part).items():
+            cell_data.setdefault(name, np.zeros(len(mesh.cell_labels)))[part.patch.cells] = values
+    point_data = {"displacement": solution[:, : physics.axes]}
+    if isinstance(physics, Heat):
+        point_data = {"temperature": solution[:, 0]}
+    elif solution.shape[1] > physics.axes:
+        point_data["rotation"] = solution[:, physics.axes :]
+    return {
+        "points": sample.shape.points.value,
+        "cells": [{"kind": block.kind, "nodes": block.nodes} for block in mesh.blocks],
+        "components": list(physics.components),
+        "supports": {"nodes": supported, "held": restrained[supported].astype(np.int64)},
+        "loads": model.loads.forces(sample).value.reshape(by_node),
+        "materials": model.body.material_of,
+        "point_data": point_data,
+        "cell_data": cell_data,
+        "fields": {name: _field(model, sample, name) for name in sample.fields},
+    }
+
+
+def _results(model: Model, state: State, part: Part) -> Mapping[str, Floats]:
+    """By cell: the mean, or for a member the value of the greatest size."""
+    physics, patch = model.physics, part.patch
+    if isinstance(physics, Members):
+        diagrams = Diagrams(model)
+        forces = diagrams.forces(state, part).value
+        along = {"axial_force": forces[..., 0]}
+        along["stress"] = diagrams.axial(state, part, ("area",)).value[..., 0]
+        if physics.frame:
+            along["moment"] = np.hypot(*forces.T[4:]).T if physics.spatial else forces[..., 5]
+        rows = np.arange(len(forces))
+        return {name: values[rows, abs(values).argmax(axis=1)] for name, values in along.items()}
+    weights = patch.weights(state.sample.shape).value.reshape(len(patch.nodes), 1, -1)
+    at_points = continuum.stress if isinstance(physics, Elasticity) else continuum.heat_flux
+    values = at_points(model, state, part).value.reshape(len(weights), weights.shape[2], -1)
+    means = (weights @ values)[:, 0] / weights.sum(axis=2)
+    if not isinstance(physics, Elasticity):
+        return {"heat_flux": np.linalg.norm(means, axis=1)}
+    names = continuum.TENSOR[: 2 * physics.axes]
+    results = {"von_mises": continuum.of_tensor(Traced(means), "stress", "von_mises").value}
+    return results | {f"stress_{name}": means[:, column] for column, name in enumerate(names)}
+
+
+def _field(model: Model, sample: Sample, name: str) -> dict[str, Any]:
+    """The mean over each cell in or beside which the field is used."""
+    mesh = model.body.mesh
+    sums, counts = np.zeros((2, len(mesh.cell_labels)))
+    for patch, place in model.inputs.patches[name].items():
+        values = sample.fields[name].value[place].reshape(len(patch.nodes), -1).mean(axis=1)
+        if patch.element.dimension:
+            np.add.at(sums, patch.cells, values)
+            np.add.at(counts, patch.cells, 1)
+            continue
+        at_nodes = np.full(len(mesh.points), np.nan)
+        at_nodes[patch.nodes[:, 0]] = values
+        for part in model.body.parts:
+            corners = at_nodes[part.patch.nodes]
+            sums[part.patch.cells] += np.nansum(corners, axis=1)
+            counts[part.patch.cells] += np.isfinite(corners).sum(axis=1)
+    cells = np.flatnonzero(counts)
+    return {"cells": cells, "values": sums[cells] / counts[cells]}

@@ -1,0 +1,124 @@
+"""The entries of `responses`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fe_worker.fem.autodiff import Traced
+from fe_worker.fem.continuum import Heat
+from fe_worker.fem.forms import State
+from fe_worker.fem.members import Members
+from fe_worker.fem.model import Model
+from fe_worker.fem.responses.base import Reading, Response
+from fe_worker.fem.responses.continuum import continuum_reading
+from fe_worker.fem.responses.extremes import OverMembers, OverNodes
+from fe_worker.fem.responses.frequencies import Frequency, Spectrum
+from fe_worker.fem.responses.members import Diagrams, member_reading
+from fe_worker.fem.responses.points import AtNode, AtPoint
+from fe_worker.fem.selection import is_box
+from fe_worker.fem.tables import ResponseTable, Selection, given, require_applicable, require_choice
+from protocol.errors import Faults, InputError, Key
+from protocol.formula import Formula
+
+__all__ = ["Response", "make_responses"]
+
+MAX_MODE = 200
+_PLACES = ("at", "on", "take")
+
+
+def make_responses(
+    tables: Mapping[str, ResponseTable], model: Model, faults: Faults
+) -> dict[str, Response]:
+    spectrum = Spectrum(model, min(max(t.frequency or 0 for t in tables.values()), MAX_MODE))
+    diagrams = Diagrams(model) if isinstance(model.physics, Members) else None
+    responses: dict[str, Response] = {}
+    for name, table in tables.items():
+        key = ("responses", name)
+        with faults:
+            kind = _kind(table, model, key)
+            choice = getattr(table, kind)
+            if kind == "frequency":
+                require_applicable(given(table, kind), (), "a frequency", key)
+                if choice > MAX_MODE:
+                    raise InputError(f"is past the limit of mode {MAX_MODE}", (*key, kind))
+                responses[name] = Frequency(spectrum, choice, key)
+            elif kind == "reaction":
+                responses[name] = Reaction(model, table, key)
+            else:
+                if diagrams:
+                    reading = member_reading(diagrams, kind, choice, (*key, kind))
+                else:
+                    reading = continuum_reading(model, kind, choice, (*key, kind))
+                responses[name] = _placed(reading, table, model, key)
+    return responses
+
+
+def _kind(table: ResponseTable, model: Model, key: Key) -> str:
+    known = ["displacement", "stress", "strain", "reaction", "frequency"]
+    if isinstance(model.physics, Members):
+        known.append("force")
+    if isinstance(model.physics, Heat):
+        known = ["temperature", "heat_flux", "reaction"]
+    kinds = given(table, *_PLACES)
+    require_applicable(kinds, known, model.physics.title, key)
+    if len(kinds) != 1:
+        raise InputError(f"give exactly one of: {', '.join(known)}", key)
+    return kinds[0]
+
+
+def _placed(reading: Reading, table: ResponseTable, model: Model, key: Key) -> Response:
+    body, selector, on = model.body, model.body.selector, table.on
+    if table.at is not None:
+        if table.take:
+            raise InputError("give either `at` or `take`", key)
+        return _at_point(reading, table.at, table, model, key)
+    if on is None and table.take is None:
+        raise InputError("say where: give a point `at`, or `take` an extreme over `on`", key)
+    everything = selector.cells(None, key)
+    nodes = selector.nodes(on, key)
+    cells = everything if on is None else selector.any_cells(on, key)
+    if isinstance(on, Selection) and on.nodes:
+        cells = everything[:0]
+    if isinstance(model.physics, Members):
+        if len(cells):
+            return OverMembers(reading, None, body.among(cells), table.take, body, key)
+        return OverMembers(reading, nodes, body.among(everything), table.take, body, key)
+    among = body.among(cells if len(cells) and not is_box(on) else everything)
+    return OverNodes(reading, nodes, among, table.take, key)
+
+
+def _at_point(
+    reading: Reading, at: list[Formula], table: ResponseTable, model: Model, key: Key
+) -> Response:
+    physics, body = model.physics, model.body
+    if isinstance(physics, Members) and len(at) == 1 and not body.mesh.points[:, 1:].any():
+        at = at + [Formula("0")] * (physics.axes - 1)  # a beam along x
+    if len(at) != physics.axes:
+        raise InputError(f"has {len(at)} coordinate(s); the mesh has {physics.axes}", (*key, "at"))
+    response = AtPoint(reading, at, body.among(body.selector.cells(table.on, key)), body, key)
+    node = response.node()
+    if node is None or not (reading.continuous and reading.linear):
+        return response
+    component = physics.components.index(table.displacement or "temperature")
+    return AtNode(node * len(physics.components) + component)
+
+
+class Reaction(Response):
+    """The sum of what supports and springs put into the model at some nodes."""
+
+    linear = True
+
+    def __init__(self, model: Model, table: ResponseTable, key: Key) -> None:
+        physics, supports = model.physics, model.supports
+        require_applicable(given(table, "reaction"), ["on"], "a reaction", key)
+        names = ("heat",) if isinstance(physics, Heat) else physics.components
+        name = str(table.reaction)
+        require_choice(name, names, physics.title, (*key, "reaction"))
+        dofs = physics.dofs(model.body.selector.nodes(table.on, key))[:, names.index(name)]
+        self.model = model
+        self.dofs = dofs[(supports.held | supports.sprung)[dofs]]
+        if not np.size(self.dofs):
+            raise InputError(f"no support there takes '{name}'; select supported nodes", key)
+
+    def evaluate(self, state: State) -> Traced:
+        return self.model.support_forces(state)[self.dofs].sum(0)

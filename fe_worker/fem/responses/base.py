@@ -1,0 +1,36 @@
+"""What all responses share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from fe_worker.fem.autodiff import Traced
+from fe_worker.fem.body import Part
+from fe_worker.fem.elements import Basis
+from fe_worker.fem.forms import State
+from protocol.arrays import Ints
+
+
+class Response:
+    """One number from a state."""
+
+    linear = False  # whether, for one sample, it is a linear function of u plus a constant
+    static = True  # whether it needs the solution under the loads
+
+    def evaluate(self, state: State) -> Traced:
+        raise NotImplementedError
+
+    def rivals(self, state: State) -> Sequence[Traced]:
+        """Other expressions of the same value. Where their derivatives differ, there is none."""
+        return ()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A quantity that has a value throughout each cell: `reduce` of interpolated components."""
+
+    # From a state and some rows of a part, to (rows, stations, components).
+    stations: Callable[[State, Part, Ints], Traced]
+    basis: Callable[[Part], Basis]  # interpolates between the stations
+    reduce: Callable[[Traced], Traced]  # from (places, components) to (places,)
+    linear: bool
+    continuous: bool  # from cell to cell

@@ -1,0 +1,117 @@
+"""Displacement, strain, stress, temperature and heat flux in isoparametric cells.
+
+Strain, stress and flux are taken at the integration points and extrapolated to the cell's nodes.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fe_worker.fem.autodiff import Traced, norm
+from fe_worker.fem.body import Part
+from fe_worker.fem.continuum import Elasticity
+from fe_worker.fem.elements import Basis, basis
+from fe_worker.fem.forms import State
+from fe_worker.fem.inputs import AXES
+from fe_worker.fem.model import Model
+from fe_worker.fem.responses.base import Reading
+from fe_worker.fem.tables import require_choice
+from protocol.arrays import Ints
+from protocol.errors import Key
+
+TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
+_PRINCIPAL = ("min_principal", "mid_principal", "max_principal")
+_SQUARE = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
+_DEVIATOR = np.diag([1, 1, 1, 2**0.5, 2**0.5, 2**0.5]) - np.pad(np.full((3, 3), 1 / 3), (0, 3))
+
+
+def continuum_reading(model: Model, kind: str, name: str, key: Key) -> Reading:
+    physics = model.physics
+    if kind in ("displacement", "temperature"):
+
+        def nodal(state: State, part: Part, rows: Ints) -> Traced:
+            return state.u[physics.dofs(part.patch.nodes[rows])]
+
+        name = "temperature" if kind == "temperature" else name
+        reduce = _of_vector(name, physics.components, physics.title, key)
+        return Reading(nodal, _basis, reduce, name != "magnitude", continuous=True)
+
+    at_points = {"stress": stress, "strain": strain, "heat_flux": heat_flux}[kind]
+
+    def extrapolated(state: State, part: Part, rows: Ints) -> Traced:
+        values = at_points(model, state, part)
+        by_cell = values.reshape(len(part.patch.nodes), -1, values.shape[-1])
+        return part.patch.element.to_nodes @ by_cell[rows]
+
+    if isinstance(physics, Elasticity):
+        names = [*TENSOR[: 2 * physics.axes], *["hoop"] * physics.revolved]
+        require_choice(name, [*names, "von_mises", "tresca", *_PRINCIPAL], physics.title, key)
+        reduce, linear = partial(of_tensor, kind=kind, name=name), name in names
+    else:
+        reduce = _of_vector(name, tuple(AXES[: physics.axes]), physics.title, key)
+        linear = name != "magnitude"
+    return Reading(extrapolated, _basis, reduce, linear, continuous=False)
+
+
+def _basis(part: Part) -> Basis:
+    return basis(part.patch.element.kind)
+
+
+def _of_vector(
+    name: str, components: tuple[str, ...], title: str, key: Key
+) -> Callable[[Traced], Traced]:
+    require_choice(name, [*components, "magnitude"], title, key)
+    return norm if name == "magnitude" else lambda values: values[:, components.index(name)]
+
+
+def heat_flux(model: Model, state: State, part: Part) -> Traced:
+    """(points, axes)."""
+    conductivity = part.quantity("conductivity").at(state.sample)
+    return model.stiffness[part].strain(state) * -conductivity[..., None]
+
+
+def stress(model: Model, state: State, part: Part) -> Traced:
+    """(points, 6)."""
+    physics, sample = model.physics, state.sample
+    assert isinstance(physics, Elasticity)
+    own = model.stiffness[part].stress(state) / part.quantity("thickness").at(sample)[..., None]
+    full = own @ np.eye(6)[[TENSOR.index(name) for name in physics.strains]]
+    if physics.kind != "plane_strain":
+        return full
+    return full + _across(full, part.quantity("poisson").at(sample))
+
+
+def strain(model: Model, state: State, part: Part) -> Traced:
+    """(points, 6), with the tensor's shear strains."""
+    physics = model.physics
+    assert isinstance(physics, Elasticity)
+    placing = np.diag([1, 1, 1, 0.5, 0.5, 0.5])[[TENSOR.index(name) for name in physics.strains]]
+    full = model.stiffness[part].strain(state) @ placing
+    if physics.kind != "plane_stress":
+        return full
+    poisson = part.quantity("poisson").at(state.sample)
+    return full + _across(full, poisson / (poisson - 1))
+
+
+def _across(tensor: Traced, ratio: Traced) -> Traced:
+    """The zz component that is `ratio` times xx + yy."""
+    return (tensor @ np.outer([1.0, 1, 0, 0, 0, 0], np.eye(6)[2])) * ratio[..., None]
+
+
+def of_tensor(tensors: Traced, kind: str, name: str) -> Traced:
+    """One component or invariant of (places, 6)."""
+    if name == "von_mises":
+        return norm(tensors @ _DEVIATOR) * (1.5 if kind == "stress" else 2 / 3) ** 0.5
+    if name == "tresca":
+        return _principal(tensors, 2) - _principal(tensors, 0)
+    if name in _PRINCIPAL:
+        return _principal(tensors, _PRINCIPAL.index(name))
+    return tensors[:, TENSOR.index("zz" if name == "hoop" else name)]
+
+
+def _principal(tensors: Traced, rank: int) -> Traced:
+    """n' T n is stationary in the principal direction n, so n need not be differentiated."""
+    direction = np.linalg.eigh(tensors.value[:, _SQUARE])[1][:, :, rank]
+    weights = direction[:, [0, 1, 2, 0, 1, 0]] * direction[:, [0, 1, 2, 1, 2, 2]]
+    return (tensors * (weights * [1, 1, 1, 2, 2, 2])).sum(1)

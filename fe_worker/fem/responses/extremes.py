@@ -1,0 +1,133 @@
+"""A reading over a group: its greatest or least value, or the one value that it has there.
+
+The derivative is that of the value at the extreme's place, held fixed.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from fe_worker.fem.autodiff import Traced, product, total
+from fe_worker.fem.body import Body, Part
+from fe_worker.fem.forms import State
+from fe_worker.fem.inputs import BadValueError
+from fe_worker.fem.responses.base import Reading, Response
+from fe_worker.fem.responses.points import require_one_value
+from protocol.arrays import Floats, Ints
+from protocol.errors import Key
+
+_GRID = np.linspace(0, 1, 33)
+
+
+def _merit(values: Floats, take: str | None) -> Floats:
+    return abs(values) if take == "max_abs" else -values if take == "min" else values
+
+
+def _signed(value: Traced, take: str | None) -> Traced:
+    return -value if take == "max_abs" and value.value < 0 else value
+
+
+class OverNodes(Response):
+    """In plane and solid cells: at the nodes, averaged over the cells of each material."""
+
+    def __init__(
+        self,
+        reading: Reading,
+        nodes: Ints,
+        among: Sequence[tuple[Part, Ints]],
+        take: str | None,
+        key: Key,
+    ) -> None:
+        self.reading, self.take, self.key = reading, take, key
+        touching = [(p, rows[np.isin(p.patch.nodes[rows], nodes).any(axis=1)]) for p, rows in among]
+        self.among = [(part, rows) for part, rows in touching if len(rows)]
+        own = [part.patch.nodes[rows].ravel() for part, rows in self.among]
+        materials = list(dict.fromkeys(part.material for part, _ in self.among))
+        sides = [0 if reading.continuous else materials.index(p.material) for p, _ in self.among]
+        names = np.concatenate([n * len(materials) + s for n, s in zip(own, sides, strict=True)])
+        used = np.flatnonzero(np.isin(np.concatenate(own), nodes))
+        _, place, counts = np.unique(names[used], return_inverse=True, return_counts=True)
+        mean = sparse.csc_array((1 / counts[place], (place, used)), shape=(len(counts), len(names)))
+        ends = np.cumsum([0, *map(len, own)])
+        self.means = [mean[:, ends[i] : ends[i + 1]].tocsr() for i in range(len(own))]
+        self.linear = reading.linear and len(counts) == 1 and take != "max_abs"
+
+    def evaluate(self, state: State) -> Traced:
+        stations = [self.reading.stations(state, part, rows) for part, rows in self.among]
+        components = total(
+            product(mean, own.reshape(-1, own.shape[-1]))
+            for mean, own in zip(self.means, stations, strict=True)
+        )
+        values = self.reading.reduce(Traced(components.value)).value
+        if self.take is None and len(values) > 1:
+            raise BadValueError(
+                self.key,
+                f"has {len(values)} values, at as many nodes or sides of a node; "
+                "`take` an extreme, or choose a point with `at`",
+            )
+        best = int(_merit(values, self.take).argmax())
+        return _signed(self.reading.reduce(components[best : best + 1])[0], self.take)
+
+
+class OverMembers(Response):
+    """Along members, between the nodes too; or, given `nodes`, at the members' ends there."""
+
+    def __init__(
+        self,
+        reading: Reading,
+        nodes: Ints | None,
+        among: Sequence[tuple[Part, Ints]],
+        take: str | None,
+        body: Body,
+        key: Key,
+    ) -> None:
+        self.reading, self.among, self.take, self.key = reading, among, take, key
+        self.ends: Floats | None = None
+        if nodes is not None:
+            found = [(p, *np.nonzero(np.isin(p.patch.nodes, nodes))) for p, _ in among]
+            self.among = [(part, rows) for part, rows, _ in found if len(rows)]
+            self.ends = np.concatenate([ends for *_, ends in found])[:, None] * 1.0
+        cells = np.concatenate([part.patch.cells[rows] for part, rows in self.among])
+        self.labels = body.mesh.cell_labels[cells]
+        self.basis = reading.basis(among[0][0])
+        self.linear = reading.linear and take is None
+
+    def evaluate(self, state: State) -> Traced:
+        parts = [self.reading.stations(state, part, rows) for part, rows in self.among]
+        stations = np.vstack([part.value for part in parts])
+        places = _GRID[None] if self.ends is None else self.ends
+        values = self._values(stations, places)
+        if self.take is None:
+            require_one_value(values, abs(stations).max(), self.labels, self.key)
+            cell, place = 0, float(places[0].mean())
+        elif self.ends is None:
+            cell, place = self._peak(stations, values)
+        else:
+            cell = int(_merit(values, self.take).argmax())
+            place = float(places[cell, 0])
+        for part in parts:
+            if cell < part.shape[0]:
+                break
+            cell -= part.shape[0]
+        components = self.basis(np.array([[place]]))[0] @ part[cell]
+        return _signed(self.reading.reduce(components)[0], self.take)
+
+    def _values(self, stations: Floats, places: Floats) -> Floats:
+        """(cells, places), for places that are each cell's own or the same for all."""
+        weights = self.basis(places.reshape(-1, 1))[0].reshape(*places.shape, -1)
+        components = (weights @ stations).reshape(-1, stations.shape[-1])
+        return self.reading.reduce(Traced(components)).value.reshape(len(stations), -1)
+
+    def _peak(self, stations: Floats, values: Floats) -> tuple[int, float]:
+        """Refine the grid around the best point of each member that may hold the extreme."""
+        merits = _merit(values, self.take)
+        reach = merits.max(axis=1) + abs(np.diff(values, 2)).max(axis=1)
+        cells = np.flatnonzero(~(reach < merits.max()))
+        best, spacing = _GRID[merits[cells].argmax(axis=1)], _GRID[1]
+        for _ in range(5):
+            places = (best[:, None] + spacing * (2 * _GRID - 1)).clip(0, 1)
+            merits = _merit(self._values(stations[cells], places), self.take)
+            best, spacing = places[np.arange(len(cells)), merits.argmax(axis=1)], spacing / 16
+        winner = merits.max(axis=1).argmax()
+        return int(cells[winner]), float(best[winner])

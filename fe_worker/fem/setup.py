@@ -1,0 +1,184 @@
+"""From the `[model]` table to a model that has been checked, with its responses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_worker.backends.base import Context, RunError
+from fe_worker.fem import members, stability
+from fe_worker.fem.autodiff import Traced
+from fe_worker.fem.body import Body
+from fe_worker.fem.continuum import Elasticity, Heat
+from fe_worker.fem.inputs import NOT_NEGATIVE, BadValueError, Inputs, Sample
+from fe_worker.fem.loads import Loads
+from fe_worker.fem.model import Model
+from fe_worker.fem.motion import Motion, in_a_plane
+from fe_worker.fem.physics import Physics
+from fe_worker.fem.responses import Response, make_responses
+from fe_worker.fem.selection import Selector
+from fe_worker.fem.supports import Supports
+from fe_worker.fem.tables import ModelTable, given, require_applicable
+from fe_worker.mesh.build import BuiltMesh, build_mesh
+from protocol.errors import Faults, InputError
+from protocol.model import FieldSite, Notice
+from protocol.tables import validate
+
+_DIMENSIONS = {"solid": 3, "truss": 1, "frame": 1}  # of the cells; the others are plane
+_TRIAL_LIMIT = 10_000  # unknowns: a larger solid is not solved at set-up unless it may be loose
+
+
+@dataclass(frozen=True)
+class Setup:
+    model: Model
+    responses: dict[str, Response]
+    sites: dict[str, FieldSite]
+    precision: float
+    warnings: tuple[Notice, ...]
+
+
+def set_up(context: Context) -> Setup:
+    """Raises InputError, with keys relative to `[model]`."""
+    table = validate(ModelTable, dict(context.spec.table))
+    values = {**context.spec.variables, **context.spec.constants}
+    try:
+        built = build_mesh(table.mesh, context.file, values)
+    except InputError as error:
+        raise error.under("mesh") from None
+    try:
+        with np.errstate(all="ignore"):
+            return _set_up(table, built, context)
+    except BadValueError as error:
+        raise InputError(error.cause, error.key) from None
+    except RunError as error:
+        raise InputError(str(error), ("mesh",)) from None
+
+
+def _set_up(table: ModelTable, built: BuiltMesh, context: Context) -> Setup:
+    axes = built.mesh.points.shape[1]
+    mesh = in_a_plane(built.mesh) if table.physics == "frame" and axes == 1 else built.mesh
+    inputs = Inputs(context.spec, mesh.points.shape[1])
+    moving = built.geometry.names if built.geometry else ()
+    inputs.use(moving)
+    selector = Selector(mesh, inputs, moving)
+    physics = _physics(table, selector)
+
+    faults = Faults()
+    stiffness = {}
+    for material in physics.body.materials:
+        physics.check_material(material, faults)
+    for part in physics.body.parts:
+        with faults:
+            stiffness[part] = physics.stiffness(part)
+    supports = Supports(table.supports, physics, faults)
+    loads = Loads(table.loads, physics, faults)
+    motion = Motion(built.geometry, table.imperfections, selector, faults)
+    model = Model(physics, stiffness, supports, loads, motion, table.solver)
+    _add_masses(model, table, faults)
+    responses = make_responses(table.responses, model, faults)
+    faults.raise_if_any()
+
+    sites = inputs.sites(motion.nominal, [part.patch for part in physics.body.parts], axes)
+    fields = {name: np.full(len(s.points), context.spec.fields[name]) for name, s in sites.items()}
+    sample = model.sample({name: inputs.values[name] for name in inputs.scalars}, fields)
+    least = _try(model, responses, sample)
+    warnings = [*selector.warnings, *supports.conflicts(sample), *_cautions(model, sample, least)]
+    return Setup(model, responses, sites, max(1e-14, 1e-17 / least), tuple(dict.fromkeys(warnings)))
+
+
+def _physics(table: ModelTable, selector: Selector) -> Physics:
+    name, dimension = table.physics, selector.dimension
+    special = {"heat": ["axisymmetric"], "frame": ["hinges", "masses"]}.get(name, ["masses"])
+    used = [key for key in ("axisymmetric", "hinges", "masses") if getattr(table, key)]
+    require_applicable([key for key in used if key not in special], (), f"physics '{name}'", ())
+    wanted = _DIMENSIONS.get(name, dimension if name == "heat" and not table.axisymmetric else 2)
+    if dimension != wanted:
+        cells = ("line", "plane", "solid")
+        raise InputError(
+            f"'{name}' needs {cells[wanted - 1]} cells, but the mesh has {cells[dimension - 1]} "
+            "cells; change one or the other",
+            ("physics",),
+        )
+    if name not in ("truss", "frame"):
+        body = Body(table.materials, selector, None)
+        return Heat(body, bool(table.axisymmetric)) if name == "heat" else Elasticity(body, name)
+    if any(block.kind != "line" for block in selector.mesh.blocks):
+        raise InputError("members have two nodes; mesh them with first-order lines", ("mesh",))
+    body = Body(table.materials, selector, members.DEGREE)
+    return members.Members(body, name == "frame", table.hinges)
+
+
+def _add_masses(model: Model, table: ModelTable, faults: Faults) -> None:
+    physics, body = model.physics, model.body
+    if isinstance(physics, Heat):
+        return
+    if not any(response.frequency for response in table.responses.values()):
+        known = [*body.inputs.values, *body.inputs.spec.fields, *body.inputs.axes]
+        unused = [(m.table.density, (*m.key, "density")) for m in body.materials]
+        unused += [(entry.mass, ("masses", i, "mass")) for i, entry in enumerate(table.masses)]
+        for formula, key in unused:
+            with faults:
+                if formula is not None:
+                    formula.require_names(known, key)
+        return
+    for part in body.parts:
+        with faults:
+            if "density" not in given(part.material.table):
+                message = "is missing; frequencies need it (0 for no mass)"
+                raise InputError(message, (*part.material.key, "density"))
+            model.masses.append(physics.mass(part))
+    for index, entry in enumerate(table.masses):
+        with faults:
+            patch = body.node_patch(entry.on, ("masses", index))
+            mass = body.inputs.quantity(entry.mass, patch, ("masses", index, "mass"), NOT_NEGATIVE)
+            model.masses.append(physics.at_nodes(patch, mass, physics.components[: physics.axes]))
+
+
+def _try(model: Model, responses: dict[str, Response], sample: Sample) -> float:
+    """Check the model at the means. Gives the least eigenvalue of its scaled stiffness."""
+    faults = Faults()
+    for quantity in model.inputs.quantities:
+        try:
+            quantity.at(sample)
+        except BadValueError as error:
+            faults.add(error.key, error.cause)
+    restrained = model.supports.held | model.supports.sprung
+    for film in model.loads.films:
+        restrained[film.patch.nodes] = True
+    with faults:
+        stability.require_held(model.physics, restrained)
+    faults.raise_if_any()
+    for form in model.forms:
+        form.operator(sample.shape)  # refuses inverted cells
+    solid = not isinstance(model.physics, members.Members)
+    if (
+        len(model.supports.free) > _TRIAL_LIMIT
+        and solid
+        and stability.is_one_solid(model.body.mesh)
+    ):
+        return 1e-6
+    least = stability.least_stiffness(model, sample)
+    state = model.state(sample, Traced(model.solve(sample)))
+    for response in responses.values():
+        response.evaluate(state)
+    return least
+
+
+def _cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
+    notices = []
+    if least < 1e-11:
+        message = (
+            f"the stiffness matrix is ill-conditioned: rounding may spoil the responses by up to "
+            f"{1e-16 / least:.0e} of their size; use fewer, longer members or less extreme contrasts"
+        )
+        notices.append(Notice("ill_conditioned", message))
+    physics = model.physics
+    if isinstance(physics, Elasticity) and physics.kind != "plane_stress":
+        for part in model.body.parts:
+            linear = part.patch.element.kind.isalpha()
+            if linear and part.quantity("poisson").at(sample).value.max() > 0.47:
+                message = (
+                    "linear cells lock when Poisson's ratio nears 0.5, and come out far too stiff; "
+                    "use quadratic cells"
+                )
+                notices.append(Notice("volumetric_locking", message))
+    return notices

@@ -1,0 +1,108 @@
+"""The entries of `supports`: prescribed values, springs and elastic foundations."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fe_worker.fem.autodiff import Traced, scatter, total
+from fe_worker.fem.forms import Form
+from fe_worker.fem.inputs import NOT_NEGATIVE, Quantity, Sample
+from fe_worker.fem.members import Members
+from fe_worker.fem.physics import Physics
+from fe_worker.fem.tables import SupportTable, given, require_applicable, require_choice
+from fe_worker.mesh.shape import listed
+from protocol.arrays import Ints
+from protocol.errors import Faults, InputError, Key, dotted
+from protocol.formula import Formula
+from protocol.model import Notice
+
+_ZERO = Formula("0")
+
+
+class Supports:
+    """Where two entries prescribe one component of a node, the later one holds."""
+
+    def __init__(self, tables: Sequence[SupportTable], physics: Physics, faults: Faults) -> None:
+        self.physics, self.body = physics, physics.body
+        self.springs: list[Form] = []
+        self.sprung = np.zeros(physics.size, dtype=bool)
+        self._prescribed: list[tuple[Quantity, Ints]] = []
+        self._owner = np.full(physics.size, -1)
+        for index, table in enumerate(tables):
+            with faults:
+                self._add(table, ("supports", index))
+        self.held = self._owner >= 0
+        self.free = np.flatnonzero(~self.held)
+        self._moved = [
+            (quantity, dofs, 1.0 * (self._owner[dofs] == index))
+            for index, (quantity, dofs) in enumerate(self._prescribed)
+            if quantity.fixed != 0
+        ]
+
+    def values(self, sample: Sample) -> Traced | None:
+        """The prescribed values among all the degrees of freedom; None if they are all zero."""
+        size = self.physics.size
+        terms = [scatter(q.at(sample) * holds, dofs, size) for q, dofs, holds in self._moved]
+        return total(terms) if terms else None
+
+    def conflicts(self, sample: Sample) -> list[Notice]:
+        """Warnings of values that a later entry overrides with others."""
+        values = self.values(sample)
+        if values is None:
+            values = Traced(np.zeros(self.physics.size))
+        notices = []
+        for quantity, dofs in self._prescribed:
+            differs = ~np.isclose(values.value[dofs], quantity.at(sample).value, 1e-9, 1e-14)
+            if differs.any():
+                labels = self.body.mesh.node_labels[quantity.patch.cells[differs]]
+                winner = self._prescribed[self._owner[dofs[differs][0]]][0].key
+                message = (
+                    f"{dotted(('model', *quantity.key))}: {listed('node', labels)} given another "
+                    f"value by {dotted(winner)}, which holds because it comes later"
+                )
+                notices.append(Notice("supports_overlap", message))
+        return notices
+
+    def _add(self, table: SupportTable, key: Key) -> None:
+        physics = self.physics
+        names = [name for name in given(table, "on") if getattr(table, name) != {}]
+        require_applicable(names, physics.supports, physics.title, key)
+        if not names:
+            raise InputError(f"holds nothing; give one of: {', '.join(physics.supports)}", key)
+        patch = self.body.node_patch(table.on, key)
+        dofs = physics.dofs(patch.cells)
+        entries: list[tuple[str, Formula, Key]] = [(c, _ZERO, ("fix",)) for c in table.fix or ()]
+        entries += [(c, f, ("displacement", c)) for c, f in (table.displacement or {}).items()]
+        if table.temperature is not None:
+            entries.append(("temperature", table.temperature, ("temperature",)))
+        for component, formula, place in entries:
+            own = dofs[:, self._column(component, physics.components, (*key, *place))]
+            quantity = self.body.inputs.quantity(formula, patch, (*key, *place))
+            self._owner[own] = len(self._prescribed)
+            self._prescribed.append((quantity, own))
+        for component, formula in (table.spring or {}).items():
+            place = (*key, "spring", component)
+            self.sprung[dofs[:, self._column(component, physics.components, place)]] = True
+            quantity = self.body.inputs.quantity(formula, patch, place, NOT_NEGATIVE)
+            self.springs.append(physics.at_nodes(patch, quantity, [component]))
+        for component, formula in (table.bedding or {}).items():
+            self._bed(table, component, formula, key)
+
+    def _bed(self, table: SupportTable, component: str, formula: Formula, key: Key) -> None:
+        physics, place = self.physics, (*key, "bedding", component)
+        column = self._column(component, physics.components[: physics.axes], place)
+        matrices = [np.diag(np.eye(physics.axes)[column])]
+        members = isinstance(physics, Members)
+        for part in (self.body.cell_parts if members else self.body.facet_parts)(table.on, key):
+            quantities = [self.body.inputs.quantity(formula, part.patch, place, NOT_NEGATIVE)]
+            quantities += [] if members else [part.quantity(physics.breadth)]
+            operator = partial(physics.values, patch=part.patch)
+            self.springs.append(
+                Form(part.patch, operator, matrices, quantities, lambda k, t=1.0: [k * t])
+            )
+            self.sprung[physics.dofs(part.patch.nodes)[..., column]] = True
+
+    def _column(self, component: str, known: tuple[str, ...], key: Key) -> int:
+        require_choice(component, known, self.physics.title, key)
+        return known.index(component)

@@ -1,0 +1,250 @@
+"""The keys of `[model]` for the skfem back end."""
+
+from collections.abc import Collection
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag
+
+from fe_worker.mesh.tables import MeshEntry
+from protocol.errors import InputError, Key, Problem
+from protocol.tables import AnySpelling, Count, Number, NumberOrFormula, OneOrMore, Table
+
+Vector = Annotated[list[NumberOrFormula], OneOrMore]
+Interval = Annotated[list[NumberOrFormula], Field(min_length=1, max_length=2), OneOrMore]
+Numbers = Annotated[list[Count], Field(min_length=1), OneOrMore]
+Component = Annotated[Literal["x", "y", "z", "rx", "ry", "rz"], AnySpelling]
+Direction = Annotated[Literal["x", "y", "z", "magnitude"], AnySpelling]
+Motion = Annotated[Literal["x", "y", "z", "rx", "ry", "rz", "magnitude"], AnySpelling]
+Tensor = Annotated[
+    Literal[
+        "xx", "yy", "zz", "xy", "yz", "xz", "hoop", "von_mises", "tresca",
+        "max_principal", "mid_principal", "min_principal", "axial",
+    ],
+    AnySpelling,
+]  # fmt: skip
+MemberForce = Annotated[
+    Literal["axial", "shear", "moment", "shear_y", "shear_z", "torsion", "moment_y", "moment_z"],
+    AnySpelling,
+]
+PhysicsName = Annotated[
+    Literal["plane_stress", "plane_strain", "axisymmetric", "solid", "truss", "frame", "heat"],
+    AnySpelling,
+]
+
+
+class Selection(Table):
+    """A box of coordinates, or a list of nodes or of elements."""
+
+    x: Interval | None = None
+    """One value of x, or the least and the greatest."""
+    y: Interval | None = None
+    """As x."""
+    z: Interval | None = None
+    """As x."""
+    nodes: Numbers | None = None
+    """Node numbers."""
+    elements: Numbers | None = None
+    """Element numbers."""
+
+
+def _form(value: Any) -> str:
+    return "table" if isinstance(value, dict) else "names"
+
+
+def _names(value: Any) -> list[str]:
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            "expected a group's name, a list of names, a box such as { x = [0, 5], y = 30 }, "
+            "{ nodes = [...] } or { elements = [...] }"
+        )
+    return names
+
+
+On = Annotated[
+    Annotated[Selection, Tag("table")]
+    | Annotated[list[str] | str, BeforeValidator(_names), Tag("names")],
+    Discriminator(_form),
+]
+
+
+class MaterialTable(Table):
+    """The material and section of some cells."""
+
+    on: On | None = None
+    """Its cells; all of them by default."""
+    young: NumberOrFormula | None = None
+    """Young's modulus."""
+    poisson: NumberOrFormula | None = None
+    """Poisson's ratio."""
+    shear_modulus: NumberOrFormula | None = None
+    """For the torsion of a 3D frame, in place of `poisson`."""
+    density: NumberOrFormula | None = None
+    """Mass per volume, for frequencies. Weight is a `body_force`."""
+    conductivity: NumberOrFormula | None = None
+    """Thermal conductivity."""
+    thickness: NumberOrFormula | None = None
+    """Of a plane model; 1 by default."""
+    area: NumberOrFormula | None = None
+    """Of a member's section."""
+    inertia: NumberOrFormula | None = None
+    """The second moment of area; in 3D, about both local axes."""
+    inertia_y: NumberOrFormula | None = None
+    """The second moment of area about the local y axis."""
+    inertia_z: NumberOrFormula | None = None
+    """The second moment of area about the local z axis."""
+    torsion: NumberOrFormula | None = None
+    """The torsion constant."""
+    orientation: Annotated[list[Number], Field(min_length=3, max_length=3)] | None = None
+    """A vector in the local x-z plane of a 3D member: global z by default, or x if along z."""
+
+
+class SupportTable(Table):
+    """What holds the model."""
+
+    on: On
+    """Its nodes; for `bedding`, its facets or members."""
+    fix: Annotated[list[Component], Field(min_length=1), OneOrMore] | None = None
+    """The components held at zero."""
+    displacement: dict[Component, NumberOrFormula] | None = None
+    """Prescribed values, by component."""
+    temperature: NumberOrFormula | None = None
+    """A prescribed temperature."""
+    spring: dict[Component, NumberOrFormula] | None = None
+    """The stiffness of a spring to the ground at each node, by component."""
+    bedding: dict[Component, NumberOrFormula] | None = None
+    """The stiffness of an elastic foundation per area, or per length of a member, by component."""
+
+
+class LoadTable(Table):
+    """A load."""
+
+    on: On | None = None
+    """Where it acts. A load on cells acts on all of them by default."""
+    force: Vector | None = None
+    """At each node."""
+    moment: Vector | None = None
+    """At each node of a frame: one number in 2D, three in 3D."""
+    pressure: NumberOrFormula | None = None
+    """Force per area of facets, positive into the body."""
+    traction: Vector | None = None
+    """Force per area of facets, along the axes."""
+    total_force: Vector | None = None
+    """A force spread evenly over facets."""
+    body_force: Vector | None = None
+    """Force per volume."""
+    line_load: Vector | None = None
+    """Force per length of members, along the global axes."""
+    local_line_load: Vector | None = None
+    """Force per length of members, along their own axes."""
+    flux: NumberOrFormula | None = None
+    """Heat flow per area of facets, positive into the body."""
+    convection: NumberOrFormula | None = None
+    """The film coefficient of facets."""
+    ambient: NumberOrFormula | None = None
+    """The surroundings' temperature, for `convection`."""
+    source: NumberOrFormula | None = None
+    """Heat flow per volume."""
+    power: NumberOrFormula | None = None
+    """Heat flow into each node."""
+
+
+class HingeTable(Table):
+    """Ends of frame members that carry no bending moment."""
+
+    on: On
+    """The elements."""
+    end: Annotated[Literal["first", "second", "both"], AnySpelling]
+    """At which of each element's nodes."""
+
+
+class MassTable(Table):
+    """Point masses, for frequencies."""
+
+    on: On
+    """The nodes."""
+    mass: NumberOrFormula
+    """At each node."""
+
+
+class ImperfectionTable(Table):
+    """A deviation from the drawn geometry."""
+
+    on: On | None = None
+    """The nodes that move; all of them by default."""
+    offset: Vector
+    """How far each moves along each axis: formulas of inputs, fields and coordinates."""
+
+
+class ResponseTable(Table):
+    """A result of the model: one kind, and where to read it."""
+
+    displacement: Motion | None = None
+    """A displacement or rotation."""
+    stress: Tensor | None = None
+    """A stress, positive in tension."""
+    strain: Tensor | None = None
+    """A strain. Shear strains are the tensor's: half the change of angle."""
+    force: MemberForce | None = None
+    """A section force of a member, in its local axes."""
+    reaction: Component | Literal["heat"] | None = None
+    """The sum of what the supports in `on` put into the model."""
+    temperature: Literal[True] | None = None
+    """The temperature."""
+    heat_flux: Direction | None = None
+    """Heat flow per area."""
+    frequency: Count | None = None
+    """The natural frequency of this mode, counted from 1, in cycles per unit of time."""
+    at: Vector | None = None
+    """A point."""
+    on: On | None = None
+    """A part of the model."""
+    take: Annotated[Literal["max", "min", "max_abs"], AnySpelling] | None = None
+    """An extreme over `on`, or over the whole model."""
+
+
+class ModelTable(Table):
+    """A linear finite element model."""
+
+    backend: Literal["skfem"]
+    """The built-in finite element code."""
+    physics: PhysicsName
+    """What is solved for."""
+    axisymmetric: bool | None = None
+    """For heat: the mesh is a section of a body of revolution about the y axis."""
+    mesh: MeshEntry
+    """A file's path, a grid, or lists of nodes and elements."""
+    materials: Annotated[list[MaterialTable], Field(min_length=1), OneOrMore]
+    """Every cell has exactly one."""
+    supports: Annotated[list[SupportTable], OneOrMore] = Field(default=[])
+    """Prescribed values and springs."""
+    loads: Annotated[list[LoadTable], OneOrMore] = Field(default=[])
+    """They all act together."""
+    hinges: Annotated[list[HingeTable], OneOrMore] = Field(default=[])
+    """For frames."""
+    masses: Annotated[list[MassTable], OneOrMore] = Field(default=[])
+    """Point masses."""
+    imperfections: Annotated[list[ImperfectionTable], OneOrMore] = Field(default=[])
+    """Offsets of the nodes."""
+    responses: dict[str, ResponseTable] = Field(min_length=1)
+    """The results that limit states may name."""
+    solver: Annotated[Literal["auto", "banded", "sparse"], AnySpelling] = "auto"
+    """The Cholesky factorisation; `auto` takes the one that suits the mesh."""
+
+
+def given(table: Table, *besides: str) -> list[str]:
+    """The keys that the user wrote."""
+    return [name for name, value in table if value is not None and name not in besides]
+
+
+def require_applicable(names: Collection[str], known: Collection[str], what: str, key: Key) -> None:
+    """Refuse the keys or choices that this kind of model has no use for."""
+    remedy = f"choose from: {', '.join(known)}" if known else "remove it"
+    if wrong := [name for name in names if name not in known]:
+        message = f"does not apply to {what}; {remedy}"
+        raise InputError(Problem((*key, name), message) for name in wrong)
+
+
+def require_choice(name: str, known: Collection[str], what: str, key: Key) -> None:
+    if name not in known:
+        raise InputError(f"{what} has no '{name}'; choose from: {', '.join(known)}", key)

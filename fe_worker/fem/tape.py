@@ -1,0 +1,43 @@
+"""Sweeps through the record of a computation on `Traced` arrays."""
+
+from collections.abc import Iterable, Mapping
+
+from fe_worker.fem.autodiff import Traced
+from protocol.arrays import Floats
+
+
+class Tape:
+    """The steps that lead from some sources to some outputs. A missing derivative is zero."""
+
+    def __init__(self, sources: Iterable[Traced], outputs: Iterable[Traced]) -> None:
+        self.outputs = set(outputs)
+        found, waiting = set(self.outputs), list(self.outputs)
+        while waiting:
+            fresh = {link.operand for link in waiting.pop().links} - found
+            found |= fresh
+            waiting += fresh
+        reached = set(sources)
+        self.steps = []
+        for array in sorted(found, key=lambda array: array.born):
+            if links := [link for link in array.links if link.operand in reached]:
+                self.steps.append((array, links))
+                reached.add(array)
+
+    def push(self, changes: Mapping[Traced, Floats]) -> dict[Traced, Floats]:
+        """The outputs' changes, given the sources'."""
+        known = dict(changes)
+        for array, links in self.steps:
+            if terms := [link.push(known[link.operand]) for link in links if link.operand in known]:
+                known[array] = sum(terms[1:], terms[0])
+        return {array: known[array] for array in self.outputs if array in known}
+
+    def pull(self, weights: Mapping[Traced, Floats]) -> dict[Traced, Floats]:
+        """The derivatives, by the sources, of the outputs' weighted sum."""
+        known = dict(weights)
+        for array, links in reversed(self.steps):
+            if array in known:
+                weight = known.pop(array)
+                for operand, _, pull in links:
+                    term = pull(weight)
+                    known[operand] = known[operand] + term if operand in known else term
+        return known
