@@ -41,7 +41,7 @@ def set_up(context: Context) -> Setup:
     table = validate(ModelTable, dict(context.spec.table))
     values = {**context.spec.variables, **context.spec.constants}
     try:
-        built = build_mesh(table.mesh, context.file, values)
+        built = build_mesh(table.mesh, context.file, values, _groups_in_use(table))
     except InputError as error:
         raise error.under("mesh") from None
     try:
@@ -51,6 +51,13 @@ def set_up(context: Context) -> Setup:
         raise InputError(error.cause, error.key) from None
     except RunError as error:
         raise InputError(str(error), ("mesh",)) from None
+
+
+def _groups_in_use(table: ModelTable) -> set[str]:
+    entries = [*table.materials, *table.supports, *table.loads, *table.hinges, *table.masses]
+    entries += [*table.imperfections, *table.responses.values()]
+    selections = (getattr(entry, "on", None) for entry in entries)
+    return {name for on in selections if isinstance(on, list) for name in on}
 
 
 def _set_up(table: ModelTable, built: BuiltMesh, context: Context) -> Setup:
@@ -168,7 +175,7 @@ def _cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
     if least < 1e-11:
         message = (
             f"the stiffness matrix is ill-conditioned: rounding may spoil the responses by up to "
-            f"{1e-16 / least:.0e} of their size; use fewer, longer members or less extreme contrasts"
+            f"{1e-16 / least:.0e} of their size; use fewer, longer members or milder contrasts"
         )
         notices.append(Notice("ill_conditioned", message))
     physics = model.physics

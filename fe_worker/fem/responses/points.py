@@ -95,10 +95,11 @@ class AtPoint(Response):
             nodes = np.concatenate([part.patch.nodes[rows].ravel() for part, rows in self.among])
             nearest = nodes[np.linalg.norm(points[nodes] - point, axis=1).argmin()]
             whole = sum(len(rows) for _, rows in self.among) == len(self.body.mesh.cell_labels)
+            label = self.body.mesh.node_labels[nearest]
             raise BadValueError(
                 (*self.key, "at"),
                 f"{spelled(point)} is outside {'the mesh' if whole else 'the cells of `on`'}; the "
-                f"nearest node is {self.body.mesh.node_labels[nearest]}, at {spelled(points[nearest])}",
+                f"nearest node is {label}, at {spelled(points[nearest])}",
             )
         materials = {spot.part.material for spot in spots}
         if len(materials) > 1 and not self.reading.continuous and self.body.selector.dimension > 1:
