@@ -23,7 +23,7 @@ def listed(what: str, labels: Ints) -> str:
 
 def fit_axes(points: Floats, labels: Ints, dimension: int, axes: int | None) -> Floats:
     """The points with as many axes as the cells need: a plane mesh loses its constant z."""
-    if not (finite := np.isfinite(points).all(axis=1)).all():
+    if not (finite := (abs(points) < 1e50).all(axis=1)).all():
         raise InputError(f"{listed('node', labels[~finite])} not at finite coordinates")
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     extent = np.ptp(points, axis=0)
@@ -63,13 +63,19 @@ def oriented(points: Floats, blocks: Sequence[Block], labels: Ints) -> tuple[Blo
         kind = KINDS[block.kind]
         own, labels = labels[: len(block.nodes)], labels[len(block.nodes) :]
         corners = block.nodes[:, : len(kind.corners)]
-        volume = corner_volumes(points, block).mean(axis=1)
+        volumes = corner_volumes(points, block)
+        volume = volumes.mean(axis=1)
         size = np.ptp(points[corners], axis=1).max(axis=1)
         if (flat := abs(volume) <= 1e-12 * size**kind.dimension).any():
             measure = ("length", "area", "volume")[kind.dimension - 1]
             raise InputError(
                 f"{listed('element', own[flat])} without {measure}; "
                 "check the nodes' coordinates and their order"
+            )
+        # A dented cell has a corner or two inside out, and may still be usable. A bow tie has half.
+        if (twisted := (volumes / volume[:, None] < -1e-9).mean(axis=1) >= 0.5).any():
+            raise InputError(
+                f"{listed('element', own[twisted])} twisted; list the corners in turn around it"
             )
         _check_middle_nodes(points, block, own)
         nodes = block.nodes

@@ -11,8 +11,9 @@ from protocol.errors import InputError
 
 _MAX_INCLUDES = 1000
 _MAX_DEPTH = 20
+# After a final comma it goes on, if the next line holds parameters and not data.
 _KEYWORD_LINE = re.compile(
-    r"^[ \t]*\*(?!\*)(.*(?:,[ \t]*\n[ \t]*(?=[a-z].*=|generate\s*$).*)*)", re.M | re.I
+    r"^[ \t]*\*(?!\*)((?:.*,[ \t]*\n[ \t]*(?=[a-z].*=|generate\s*$))*.*)", re.M | re.I
 )
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -16,7 +17,8 @@ from fe_worker.mesh.readers.source import text_of
 from protocol.errors import InputError
 from protocol.text import encoding_of
 
-FORMATS = {".vtu": "vtu", ".vtk": "vtk", ".mesh": "medit", ".meshb": "medit", ".med": "med"}
+FORMATS = {".vtu": "vtu", ".vtk": "vtk", ".mesh": "medit", ".meshb": "medit"}
+_VTK_COUNT = re.compile(rb"""(?:NumberOfCells=["']|\nCELL_TYPES)\s*(\d{1,15})""")
 
 
 def read(data: bytes, suffix: str) -> Draft:
@@ -38,7 +40,7 @@ def read(data: bytes, suffix: str) -> Draft:
 def _load(data: bytes, suffix: str) -> Any:
     import meshio
 
-    if suffix not in (".med", ".meshb") and encoding_of(data[:200]) not in ("utf-8", "cp1252"):
+    if suffix != ".meshb" and encoding_of(data[:200]) not in ("utf-8", "cp1252"):
         data = text_of(data).encode()
     said = io.StringIO()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(said):
@@ -46,18 +48,19 @@ def _load(data: bytes, suffix: str) -> Any:
         path.write_bytes(data)
         try:
             mesh = getattr(meshio, FORMATS[suffix]).read(str(path))
-        except ImportError as error:
-            raise InputError(f"this format needs a package: pip install {error.name}") from None
         except Exception as error:  # meshio lets a damaged file raise anything
             cause = str(error)[:200] or type(error).__name__
             raise InputError(f"meshio cannot read it ({cause}); save it as .msh or .inp") from None
     if warning := " ".join(said.getvalue().split()):  # it warns of what it skips
         raise InputError(f"meshio would leave some of it out ({warning}); save it as .msh or .inp")
+    declared = sum(map(int, _VTK_COUNT.findall(data)))
+    if declared > (found := sum(len(block.data) for block in mesh.cells)):
+        raise InputError(f"meshio reads {found} of its {declared} cells; save it in one piece")
     return mesh
 
 
 def _groups(mesh: Any) -> dict[str, Members]:
-    """MED names its groups. Elsewhere an array `zone` of whole numbers gives `zone 1`, `zone 2`."""
+    """An array `zone` of whole numbers gives the groups `zone 1`, `zone 2` and so on."""
     groups: dict[str, Members] = defaultdict(Members)
     cell_data = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()}
     for data, on_cells in ((mesh.point_data, False), (cell_data, True)):
@@ -68,13 +71,9 @@ def _groups(mesh: Any) -> dict[str, Members]:
             if len(numbers) > MAX_GROUPS // 10:
                 continue  # labels, not groups
             for number in numbers.tolist():
-                labels = np.flatnonzero(values == number) + 1
-                if array in ("point_tags", "cell_tags") and hasattr(mesh, array):
-                    names = getattr(mesh, array).get(number, [])
+                labels, name = np.flatnonzero(values == number) + 1, array.removeprefix("medit:")
+                if on_cells:
+                    groups[f"{name} {number}"].cells.append(labels)
                 else:
-                    names = [
-                        f"{array.removeprefix('medit:')}{'' if on_cells else ' node'} {number}"
-                    ]
-                for name in names:
-                    (groups[name].cells if on_cells else groups[name].nodes).append(labels)
+                    groups[f"node {name} {number}"].nodes.append(labels)
     return dict(groups)
