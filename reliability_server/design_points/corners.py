@@ -30,26 +30,28 @@ def find_corner(
     """Start from these planes, the best one last. `record` hears of each iterate."""
     planes, u = list(planes), planes[-1].u
     near = max(10 * tolerance, 0.0 if terrain.exact else 8 * terrain.differences.step)
-    for _ in range(30 + 2 * min(terrain.dimension, 20)):
-        corner = _corner_of(planes)
-        if corner is None:
+    gaps: list[float] = []  # since the surface was last reached
+    for _ in range(30 + min(terrain.dimension, 20)):
+        if (corner := _corner_of(planes)) is None:
             return None
         step = corner.plane.u - u
         u = u + step * min(1.0, _REACH / max(norm(step), 1e-300))
-        value = terrain.value(u)
-        if not np.isfinite(value):
-            return None
-        mean = corner.plane._replace(u=u, value=value)
-        record(mean)
+        mean = corner.plane._replace(u=u, value=terrain.value(u))
         faces = [face for _, face in corner.faces]
-        gap = value / max(face.slope for face in faces)
+        stale = [face for face in faces if norm(face.u - u) > near]
+        gaps.append(mean.value / max(face.slope for face in faces))
+        if not mean.usable or min(gaps[-8:]) > min(gaps[:-8], default=np.inf) / 2:
+            return None
+        record(mean._replace(value=0.0))
         allowed = max(0.1 * tolerance, 2 * terrain.blur(mean)[0])
-        if gap > allowed or norm(step) > _REACH:
+        if gaps[-1] > allowed and not any(isinstance(face, Jump) for face in stale):
             planes = [*planes[-20:], terrain.plane(u)]
-        elif gap >= -allowed and all(norm(face.u - u) <= near for face in faces):
-            return Corner(mean, corner.faces)
+        elif abs(gaps[-1]) <= allowed and not stale:
+            return Corner(mean, corner.faces if _is_sharp(terrain, faces) else [])
         else:
-            planes = _faces_around(terrain, faces, u, max(near / 2, -2 * gap))
+            offset = max(near / 2, -2 * gaps[-1])
+            fresh = [_retake(terrain, faces, k, u, offset) for k in range(len(faces))]
+            planes, gaps = [plane for plane in fresh if plane is not None], []
         planes = [plane for plane in planes if plane.usable]
     return None
 
@@ -70,15 +72,35 @@ def _corner_of(planes: list[Plane]) -> Corner | None:
     return None
 
 
-def _faces_around(terrain: Terrain, faces: list[Plane], u: Floats, offset: float) -> list[Plane]:
-    """Each face taken anew, a little way from `u` on the side where it rules."""
-    ways = np.linalg.pinv(np.array([face.gradient for face in faces]) / faces[0].slope).T
-    fresh: list[Plane | None] = []
-    for face, way in zip(faces, ways, strict=True):
-        if isinstance(face, Jump):
-            across = offset * face.normal
-            fresh.append(find_jump(terrain, u + across, u - across, face.slope))
-        else:
-            way = 2 * way - ways.sum(axis=0)
-            fresh.append(terrain.plane(u + offset * way / (norm(way) or 1.0)))
-    return [plane for plane in fresh if plane is not None]
+def _retake(
+    terrain: Terrain, faces: list[Plane], index: int, u: Floats, offset: float
+) -> Plane | None:
+    """One face anew, as near to `u` as it can be found, on the side where it rules."""
+    face = faces[index]
+    age = norm(face.u - u)
+    if isinstance(face, Jump):
+        across = max(offset, 0.2 * age) * face.normal
+        return find_jump(terrain, u + across, u - across, face.slope)
+    ways = np.linalg.pinv(np.array([other.gradient for other in faces]) / face.slope).T
+    way = 2 * ways[index] - ways.sum(axis=0)
+    offset = max(offset, 0.03 * min(age, 3.0) ** 2)
+    while True:
+        plane = terrain.plane(u + offset * way / (norm(way) or 1.0))
+        unlike = [norm(plane.gradient - other.gradient) for other in faces]
+        offset *= 4
+        if np.argmin(unlike) == index or offset > age:
+            return plane
+
+
+def _is_sharp(terrain: Terrain, faces: list[Plane]) -> bool:
+    """Between two faces of a kink the normal is one of theirs; on a tight bend it is neither."""
+    if any(isinstance(face, Jump) for face in faces):
+        return True
+    a = faces[0]
+    b = max(faces, key=lambda face: norm(face.normal - a.normal))
+    if (angle := norm(a.normal - b.normal)) < 0.02:
+        return False
+    between = terrain.plane(0.7 * a.u + 0.3 * b.u)
+    if angle > 0.5 or not between.usable:
+        return True
+    return min(norm(between.normal - face.normal) for face in faces) < 0.15 * angle

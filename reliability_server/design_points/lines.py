@@ -125,4 +125,4 @@ def cross_from_origin(terrain: Terrain, u: Floats) -> Floats:
         middle = (inside + beyond) / 2
         past = terrain.values(middle * u[None])[0] < 0
         inside, beyond = (inside, middle) if past else (middle, beyond)
-    return (inside + beyond) / 2 * u
+    return beyond * u

@@ -78,6 +78,7 @@ class Search:
         """Follow the gradients from `u`. None if they lead to no design point."""
         terrain, plain = self.terrain, self.settings.algorithm == "ihlrf"
         planes, reach, corners_left = [terrain.plane(u)], _FIRST_REACH, 2
+        cramped = False  # whether the last step had to be cut to a small part
         while (here := planes[-1]).usable:
             self._record(here)
             if self._arrived(here):
@@ -85,12 +86,15 @@ class Search:
                 facing = here.distance > -self.settings.tolerance or np.isnan(terrain.at_origin)
                 return self._result("converged", here) if facing else None
             self._stop_if_known(here)
-            if corners_left and _kink_between(planes):
+            if corners_left and (cramped or _kink_between(planes)):
                 corners_left -= 1
-                if point := self._corner(planes[-2:]):
+                if point := self._past_obstacle(here) if cramped else self._corner(planes[-2:]):
                     return point
             step = hlrf_step(here) if plain else curved_step(planes)
             plane, self.rejected = line_search(terrain, here, step, reach, plain)
+            cramped = plane is not None and norm(plane.u - here.u) < 0.03 * min(
+                norm(step.straight), reach
+            )
             if plane is not None:
                 if self.rejected is None and norm(step.straight) > reach:
                     reach *= 10
@@ -121,16 +125,17 @@ class Search:
         if self.rejected is None:
             return False
         u, value = self.rejected
-        return value - here.value > 20 * (here.slope * norm(u - here.u) + self.terrain.noise)
+        return value - here.value > 5 * (here.slope * norm(u - here.u) + self.terrain.noise)
 
     def _past_obstacle(self, here: Plane) -> DesignPoint | None:
         """Not even a short step helps: a kink or a jump may lie just ahead."""
         if self.rejected is None or not np.isfinite(self.rejected[1]):
             return None
         u = self.rejected[0]
+        ahead: Plane | None = None
         if self._jumped(here):
-            ahead: Plane | None = find_jump(self.terrain, here.u, u, here.slope)
-        else:
+            ahead = find_jump(self.terrain, here.u, u, here.slope)
+        if ahead is None:
             ahead = self.terrain.plane(u + 0.01 * (u - here.u) / norm(u - here.u))
         return self._corner([ahead, here]) if ahead is not None and ahead.usable else None
 
@@ -138,8 +143,7 @@ class Search:
         corner = find_corner(self.terrain, planes, self.settings.tolerance, self._record)
         if corner is None:
             return None
-        sharp = any(norm(face.normal - corner.plane.normal) > 0.02 for _, face in corner.faces)
-        return self._result("converged", corner.plane, corner.faces if sharp else ())
+        return self._result("converged", corner.plane, corner.faces)
 
     def _fresh_start(self, attempt: int) -> Floats:
         """A point on the surface if one is known; else a lower one, on ever larger spheres."""

@@ -90,7 +90,7 @@ class Surveyor:
         radius = self._radius()
         points = [point for point in self.points if abs(point.beta) <= radius]
         failed = [u for u, value in self.terrain.visited if np.isnan(value)]
-        unexplained, side = self._unexplained(_WELL_BEFORE), self.terrain.side
+        unexplained, side = sorted(self._unexplained(_WELL_BEFORE), key=norm), self.terrain.side
         return Survey(points, self.attempts, self.complete, unexplained, failed, side, self._bends)
 
     def search(self, start: Floats | None) -> bool:
@@ -164,10 +164,13 @@ class Surveyor:
             self._bends = [(way, float(bend)) for way, bend in bends if np.isfinite(bend)]
 
     def _unexplained(self, share: float) -> list[Floats]:
-        """Points past the surface, nearer than all design points or than `share` of each plane."""
+        """Points past the surface, nearer than all design points or than `share` of each plane.
+
+        The deepest comes first.
+        """
         radius, terrain = self._radius() * (1 + 1e-9), self.terrain
-        beyond = [u for u, value in terrain.visited if value < -2 * terrain.noise]
-        within = sorted((u for u in beyond if norm(u) <= radius), key=norm)
+        beyond = [(value, u) for u, value in terrain.visited if value < -2 * terrain.noise]
+        within = [u for _, u in sorted(beyond, key=lambda seen: seen[0]) if norm(u) <= radius]
         if not self.points:
             return within
         slack = self.settings.tolerance + 2 * self.points[0].accuracy
@@ -175,6 +178,9 @@ class Surveyor:
         normals = terrain.side * np.array([point.alpha for point in self.points])
         fronts = share * distances - slack
         return [u for u in within if norm(u) < distances[0] - slack or (normals @ u < fronts).all()]
+
+    def _overshot(self, start: Floats) -> bool:
+        return not self.points or abs(self.points[0].beta) > norm(start)
 
     def _is_new_way(self, u: Floats, cosine: float) -> bool:
         return all(u @ other < cosine * norm(u) * norm(other) for other in self._started)
@@ -187,7 +193,11 @@ class Surveyor:
             if start is None:
                 break
             self._started.append(start)
-            fruitless = 0 if self.search(cross_from_origin(self.terrain, start)) else fruitless + 1
+            # Deep in the region its own piece of G rules; at its edge another's may.
+            found = self.search(start)
+            if self.attempts[-1].status not in ("converged", "known") or self._overshot(start):
+                found = self.search(cross_from_origin(self.terrain, start)) or found
+            fruitless = 0 if found else fruitless + 1
             searches += 1
         return searches
 

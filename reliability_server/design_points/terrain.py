@@ -65,8 +65,10 @@ class Terrain:
         self.visited.append((u, plane.value))
         if not self._gradient_checked and np.isfinite(plane.value):
             self._gradient_checked = True
-            if not self._predicts(plane) and self.measure_noise(u):
-                return self.plane(u)
+            if not self._predicts(plane):
+                # If noise is not the cause then a kink is, which the differences straddled.
+                nudge = 0.0 if self.measure_noise(u) else 0.01
+                return self.plane(u + nudge * fixed_directions(1, self.dimension)[0])
         return plane
 
     def blur(self, plane: Plane) -> tuple[float, float]:
