@@ -32,7 +32,8 @@ class Assembler:
         ]
         self.pattern = _pattern(unknowns, len(free))
         self._slots = dict(zip(forms, _slots(unknowns, self.pattern), strict=True))
-        self._kept, self._integrated = [], []
+        self._kept: list[Form] = []
+        self._integrated: list[Form] = []
         room = _OPERATOR_LIMIT
         for form in forms:
             entries = self._slots[form].size * len(form.patch.element.weights) * len(form.matrices)

@@ -36,8 +36,8 @@ class Traced:
 
     def __init__(self, value: Any, *links: Link, varies: bool = False) -> None:
         self.value: Floats = np.asarray(value, dtype=float)
-        self.links = [link for link in links if link.operand.varies] if links else []
-        self.varies = varies or bool(self.links)
+        self.links: list[Link] = [link for link in links if link.operand.varies] if links else []
+        self.varies: bool = varies or bool(self.links)
         self.born = next(_clock)
 
     @property

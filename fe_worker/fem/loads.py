@@ -12,8 +12,9 @@ from fe_worker.fem.inputs import NOT_NEGATIVE, Quantity, Sample, vector_at
 from fe_worker.fem.members import Members
 from fe_worker.fem.patches import Patch
 from fe_worker.fem.physics import Physics
-from fe_worker.fem.tables import LoadTable, On, given, require_applicable
-from protocol.errors import Faults, InputError, Key
+from fe_worker.fem.tables import LoadTable, On, Selection, given, require_applicable
+from protocol.errors import Faults, InputError, Key, dotted
+from protocol.model import Notice
 
 
 class Loads:
@@ -23,6 +24,7 @@ class Loads:
         self.physics, self.body = physics, physics.body
         self.terms: list[Load] = []
         self.films: list[Form] = []
+        self.warnings: list[Notice] = []
         for index, table in enumerate(tables):
             with faults:
                 self._add(table, ("loads", index))
@@ -59,6 +61,14 @@ class Loads:
 
     def _at_nodes(self, table: LoadTable, name: str, patch: Patch, key: Key) -> None:
         quantities = self._quantities(table, name, patch, key)
+        listed = isinstance(table.on, Selection) and table.on.nodes
+        if patch.size > 1 and self.body.selector.dimension > 1 and not listed:
+            spread = "flux" if name == "power" else "total_force, traction or pressure"
+            message = (
+                f"{dotted(('model', *key, name))}: acts in full at each of {patch.size} nodes, so "
+                f"its sum depends on the mesh; to spread a load, use {spread}"
+            )
+            self.warnings.append(Notice("load_at_each_node", message))
         first = self.physics.axes if name == "moment" else 0
         placing = np.eye(len(quantities), len(self.physics.components), first)
 

@@ -17,14 +17,13 @@ from fe_worker.fem.elements import element
 from fe_worker.fem.forms import Form, Operator
 from fe_worker.fem.inputs import AXES
 from fe_worker.fem.patches import Patch, Shape, remembered
-from fe_worker.fem.physics import Physics
+from fe_worker.fem.physics import MOTIONS, Physics
 from fe_worker.fem.tables import HingeTable, given
 from fe_worker.mesh.shape import listed
 from protocol.arrays import Floats
 from protocol.errors import Faults, InputError
 
 DEGREE = 5  # three points: exact for the work of a parabolic line load
-_ALL = ("x", "y", "z", "rx", "ry", "rz")
 _HERMITE = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]], dtype=float)
 _LINEAR = np.array([[1, -1, 0, 0], [0, 1, 0, 0]], dtype=float)
 
@@ -38,7 +37,7 @@ def shape_functions(places: Floats, derivative: int = 0) -> Floats:
     return np.asarray(polynomial.polyval(places, polynomial.polyder(coefficients.T, derivative))).T
 
 
-def _release(first: bool, second: bool) -> Floats:
+def _release(first: int, second: int) -> Floats:
     """(12, 12): gives a hinged end the rotation at which a prismatic beam has no moment there."""
     matrix = np.eye(12)
     curvatures = shape_functions(np.array([0.0, 1.0]), 2)
@@ -141,13 +140,13 @@ class Members(Physics):
     @remembered
     def to_local(self, shape: Shape, patch: Patch) -> Traced:
         """(cells, 12, degrees of freedom of a cell)."""
-        kept = [6 * end + _ALL.index(name) for end in (0, 1) for name in self.components]
+        kept = [6 * end + MOTIONS.index(name) for end in (0, 1) for name in self.components]
         units = np.eye(9).reshape(9, 3, 3)
         placing = np.array([np.kron(np.eye(4), unit)[:, kept].ravel() for unit in units])
         turned = (self.rotation(shape, patch).reshape(-1, 9) @ placing).reshape(-1, 12, len(kept))
         angles = np.tile(np.repeat([0.0, 1.0], 3), 2)[:, None]
-        scaled = turned * (self.lengths(shape, patch) * angles + (1 - angles))
-        return _RELEASES[self.hinges[patch.cells]] @ scaled
+        scaled: Traced = turned * (self.lengths(shape, patch) * angles + (1 - angles))
+        return Traced(_RELEASES[self.hinges[patch.cells]]) @ scaled
 
     @remembered
     def strain(self, shape: Shape, patch: Patch) -> Operator:

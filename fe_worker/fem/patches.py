@@ -124,8 +124,8 @@ class Patch:
             return tangents[:, :, 0] @ np.array([[0.0, -1.0], [1.0, 0.0]])
         return cross(tangents[:, :, 0], tangents[:, :, 1])
 
-    def _require_upright(self, shape: Shape, upright: Bools) -> None:
-        upright = upright.all(axis=1)
+    def _require_upright(self, shape: Shape, positive: Bools) -> None:
+        upright = np.asarray(positive.all(axis=1))
         if not shape.nominal and shape.mesh.blocks[0].kind.startswith("line"):
             now, before = shape.points.value[self.nodes], shape.mesh.points[self.nodes]
             upright &= ((now[:, 1] - now[:, 0]) * (before[:, 1] - before[:, 0])).sum(axis=1) > 0

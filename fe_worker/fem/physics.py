@@ -14,6 +14,8 @@ from fe_worker.fem.tables import given, require_applicable
 from protocol.arrays import Floats, Ints
 from protocol.errors import Faults
 
+MOTIONS = ("x", "y", "z", "rx", "ry", "rz")
+
 
 class Physics:
     """The degree of freedom of a node's component is node * len(components) + component."""
@@ -70,7 +72,7 @@ class Physics:
     def rigid_motions(self, points: Floats) -> dict[str, Floats]:
         """Each as (nodes, components), by the words that describe it."""
         place = np.pad(points, ((0, 0), (0, 3 - self.axes)))
-        columns = [("x", "y", "z", "rx", "ry", "rz").index(name) for name in self.components]
+        columns = [MOTIONS.index(name) for name in self.components]
         motions = {}
         for axis in range(self.axes):
             motions[f"move along {AXES[axis]}"] = np.tile(np.eye(6)[axis], (len(points), 1))

@@ -1,7 +1,7 @@
 """What an `on` key selects: nodes, cells or facets."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -48,13 +48,15 @@ class Selector:
         if self.dimension == 1:
             for block, _ in self._blocks():
                 self._warn_if_cut(on, block.nodes, "elements", key)
-        return self._some(self.any_cells(on, key), "cell", on, key)
+        return self._some(self.own_cells(on, key), "cell", on, key)
 
-    def any_cells(self, on: On, key: Key) -> Ints:
-        """The cells, if there are any. A box takes members that lie in it, and others by centre."""
+    def own_cells(self, on: On, key: Key) -> Ints:
+        """Those named as cells, if any. A box takes members that lie in it, others by centre."""
         groups = self._groups(on, key)
-        if not is_box(on) or self.dimension == 1:
-            return np.unique(np.concatenate([self._cells_of(group) for group in groups]))
+        if not is_box(on):
+            return np.unique(np.concatenate([group.cells for group in groups]))
+        if self.dimension == 1:
+            return self._cells_of(groups[0])
         centres = np.vstack([self.mesh.points[b.nodes].mean(axis=1) for b in self.mesh.blocks])
         return np.flatnonzero(self._inside(on, centres, self.inputs.values))
 
@@ -140,8 +142,7 @@ class Selector:
             inside &= along <= max(bounds) + self.tolerance
         return inside
 
-    def _warn_if_cut(self, on: On, nodes: Ints, what: str, key: Key) -> None:
-        assert isinstance(on, Selection)
+    def _warn_if_cut(self, on: Selection, nodes: Ints, what: str, key: Key) -> None:
         corners = self.mesh.points[nodes]
         nudged = corners + 0.02 * (corners.mean(axis=1, keepdims=True) - corners)
         whole = self._inside(on, corners, self.inputs.values).all(axis=1)
@@ -179,7 +180,7 @@ class Selector:
     def _cells_of(self, group: Group) -> Ints:
         if len(group.cells):
             return group.cells
-        nodes = self._nodes_of(group)
+        nodes = group.nodes
         return np.concatenate([c[np.isin(b.nodes, nodes).all(axis=1)] for b, c in self._blocks()])
 
     def _sides(self, nodes: Ints) -> list[Facets]:
@@ -217,7 +218,7 @@ class Selector:
         return found
 
 
-def is_box(on: On | None) -> bool:
+def is_box(on: On | None) -> TypeGuard[Selection]:
     return isinstance(on, Selection) and not (on.nodes or on.elements)
 
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_worker.backends.base import Context, RunError
-from fe_worker.fem import members, stability
-from fe_worker.fem.autodiff import Traced
+from fe_worker.fem import members
 from fe_worker.fem.body import Body
 from fe_worker.fem.continuum import Elasticity, Heat
-from fe_worker.fem.inputs import NOT_NEGATIVE, BadValueError, Inputs, Sample
+from fe_worker.fem.inputs import NOT_NEGATIVE, BadValueError, Inputs
 from fe_worker.fem.loads import Loads
 from fe_worker.fem.model import Model
 from fe_worker.fem.motion import Motion, in_a_plane
@@ -18,13 +17,13 @@ from fe_worker.fem.responses import Response, make_responses
 from fe_worker.fem.selection import Selector
 from fe_worker.fem.supports import Supports
 from fe_worker.fem.tables import ModelTable, given, require_applicable
+from fe_worker.fem.trial import cautions, try_out
 from fe_worker.mesh.build import BuiltMesh, build_mesh
 from protocol.errors import Faults, InputError
 from protocol.model import FieldSite, Notice
 from protocol.tables import validate
 
 _DIMENSIONS = {"solid": 3, "truss": 1, "frame": 1}  # of the cells; the others are plane
-_TRIAL_LIMIT = 10_000  # unknowns: a larger solid is not solved at set-up unless it may be loose
 
 
 @dataclass(frozen=True)
@@ -87,8 +86,9 @@ def _set_up(table: ModelTable, built: BuiltMesh, context: Context) -> Setup:
     sites = inputs.sites(motion.nominal, [part.patch for part in physics.body.parts], axes)
     fields = {name: np.full(len(s.points), context.spec.fields[name]) for name, s in sites.items()}
     sample = model.sample({name: inputs.values[name] for name in inputs.scalars}, fields)
-    least = _try(model, responses, sample)
-    warnings = [*selector.warnings, *supports.conflicts(sample), *_cautions(model, sample, least)]
+    least = try_out(model, responses, sample)
+    warnings = [*selector.warnings, *loads.warnings, *supports.conflicts(sample)]
+    warnings += cautions(model, sample, least)
     return Setup(model, responses, sites, max(1e-14, 1e-17 / least), tuple(dict.fromkeys(warnings)))
 
 
@@ -138,54 +138,3 @@ def _add_masses(model: Model, table: ModelTable, faults: Faults) -> None:
             patch = body.node_patch(entry.on, ("masses", index))
             mass = body.inputs.quantity(entry.mass, patch, ("masses", index, "mass"), NOT_NEGATIVE)
             model.masses.append(physics.at_nodes(patch, mass, physics.components[: physics.axes]))
-
-
-def _try(model: Model, responses: dict[str, Response], sample: Sample) -> float:
-    """Check the model at the means. Gives the least eigenvalue of its scaled stiffness."""
-    faults = Faults()
-    for quantity in model.inputs.quantities:
-        try:
-            quantity.at(sample)
-        except BadValueError as error:
-            faults.add(error.key, error.cause)
-    restrained = model.supports.held | model.supports.sprung
-    for film in model.loads.films:
-        restrained[film.patch.nodes] = True
-    with faults:
-        stability.require_held(model.physics, restrained)
-    faults.raise_if_any()
-    for form in model.forms:
-        form.operator(sample.shape)  # refuses inverted cells
-    solid = not isinstance(model.physics, members.Members)
-    if (
-        len(model.supports.free) > _TRIAL_LIMIT
-        and solid
-        and stability.is_one_solid(model.body.mesh)
-    ):
-        return 1e-6
-    least = stability.least_stiffness(model, sample)
-    state = model.state(sample, Traced(model.solve(sample)))
-    for response in responses.values():
-        response.evaluate(state)
-    return least
-
-
-def _cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
-    notices = []
-    if least < 1e-11:
-        message = (
-            f"the stiffness matrix is ill-conditioned: rounding may spoil the responses by up to "
-            f"{1e-16 / least:.0e} of their size; use fewer, longer members or milder contrasts"
-        )
-        notices.append(Notice("ill_conditioned", message))
-    physics = model.physics
-    if isinstance(physics, Elasticity) and physics.kind != "plane_stress":
-        for part in model.body.parts:
-            linear = part.patch.element.kind.isalpha()
-            if linear and part.quantity("poisson").at(sample).value.max() > 0.47:
-                message = (
-                    "linear cells lock when Poisson's ratio nears 0.5, and come out far too stiff; "
-                    "use quadratic cells"
-                )
-                notices.append(Notice("volumetric_locking", message))
-    return notices

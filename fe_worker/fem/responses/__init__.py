@@ -15,8 +15,7 @@ from fe_worker.fem.responses.extremes import OverMembers, OverNodes
 from fe_worker.fem.responses.frequencies import Frequency, Spectrum
 from fe_worker.fem.responses.members import Diagrams, member_reading
 from fe_worker.fem.responses.points import AtNode, AtPoint
-from fe_worker.fem.selection import is_box
-from fe_worker.fem.tables import ResponseTable, Selection, given, require_applicable, require_choice
+from fe_worker.fem.tables import ResponseTable, given, require_applicable, require_choice
 from protocol.errors import Faults, InputError, Key
 from protocol.formula import Formula
 
@@ -76,14 +75,12 @@ def _placed(reading: Reading, table: ResponseTable, model: Model, key: Key) -> R
         raise InputError("say where: give a point `at`, or `take` an extreme over `on`", key)
     everything = selector.cells(None, key)
     nodes = selector.nodes(on, key)
-    cells = everything if on is None else selector.any_cells(on, key)
-    if isinstance(on, Selection) and on.nodes:
-        cells = everything[:0]
+    among = body.among(everything if on is None else selector.own_cells(on, key))
+    covered = [part.patch.nodes[rows].ravel() for part, rows in among]
+    lone = np.setdiff1d(nodes, np.concatenate([nodes[:0], *covered]))
     if isinstance(model.physics, Members):
-        if len(cells):
-            return OverMembers(reading, None, body.among(cells), table.take, body, key)
-        return OverMembers(reading, nodes, body.among(everything), table.take, body, key)
-    among = body.among(cells if len(cells) and not is_box(on) else everything)
+        return OverMembers(reading, among, lone, table.take, body, key)
+    among = body.among(everything) if len(lone) else among
     return OverNodes(reading, nodes, among, table.take, key)
 
 
@@ -117,7 +114,7 @@ class Reaction(Response):
         dofs = physics.dofs(model.body.selector.nodes(table.on, key))[:, names.index(name)]
         self.model = model
         self.dofs = dofs[(supports.held | supports.sprung)[dofs]]
-        if not np.size(self.dofs):
+        if not len(self.dofs):
             raise InputError(f"no support there takes '{name}'; select supported nodes", key)
 
     def evaluate(self, state: State) -> Traced:

@@ -3,6 +3,7 @@
 Strain, stress and flux are taken at the integration points and extrapolated to the cell's nodes.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -102,7 +103,7 @@ def _across(tensor: Traced, ratio: Traced) -> Traced:
 def of_tensor(tensors: Traced, kind: str, name: str) -> Traced:
     """One component or invariant of (places, 6)."""
     if name == "von_mises":
-        return norm(tensors @ _DEVIATOR) * (1.5 if kind == "stress" else 2 / 3) ** 0.5
+        return norm(tensors @ _DEVIATOR) * math.sqrt(1.5 if kind == "stress" else 2 / 3)
     if name == "tresca":
         return _principal(tensors, 2) - _principal(tensors, 0)
     if name in _PRINCIPAL:
@@ -113,5 +114,5 @@ def of_tensor(tensors: Traced, kind: str, name: str) -> Traced:
 def _principal(tensors: Traced, rank: int) -> Traced:
     """n' T n is stationary in the principal direction n, so n need not be differentiated."""
     direction = np.linalg.eigh(tensors.value[:, _SQUARE])[1][:, :, rank]
-    weights = direction[:, [0, 1, 2, 0, 1, 0]] * direction[:, [0, 1, 2, 1, 2, 2]]
-    return (tensors * (weights * [1, 1, 1, 2, 2, 2])).sum(1)
+    pairs = direction[:, [0, 1, 2, 0, 1, 0]] * direction[:, [0, 1, 2, 1, 2, 2]]
+    return (tensors * Traced(pairs * [1, 1, 1, 2, 2, 2])).sum(1)

@@ -71,63 +71,70 @@ class OverNodes(Response):
 
 
 class OverMembers(Response):
-    """Along members, between the nodes too; or, given `nodes`, at the members' ends there."""
+    """Along some members, between their nodes too, and at the members' ends at some `nodes`."""
 
     def __init__(
         self,
         reading: Reading,
-        nodes: Ints | None,
         among: Sequence[tuple[Part, Ints]],
+        nodes: Ints,
         take: str | None,
         body: Body,
         key: Key,
     ) -> None:
-        self.reading, self.among, self.take, self.key = reading, among, take, key
-        self.ends: Floats | None = None
-        if nodes is not None:
-            found = [(p, *np.nonzero(np.isin(p.patch.nodes, nodes))) for p, _ in among]
-            self.among = [(part, rows) for part, rows, _ in found if len(rows)]
-            self.ends = np.concatenate([ends for *_, ends in found])[:, None] * 1.0
+        self.reading, self.among, self.take, self.key = reading, list(among), take, key
+        spans = [np.tile([0.0, 1.0], (len(rows), 1)) for _, rows in among]
+        for part in body.parts:
+            rows, ends = np.nonzero(np.isin(part.patch.nodes, nodes))
+            if len(rows):
+                self.among.append((part, rows))
+                spans.append(np.column_stack([ends, ends]))
+        self.spans = np.vstack(spans)  # on the unit cell
         cells = np.concatenate([part.patch.cells[rows] for part, rows in self.among])
         self.labels = body.mesh.cell_labels[cells]
-        self.basis = reading.basis(among[0][0])
+        self.basis = reading.basis(body.parts[0])
         self.linear = reading.linear and take is None
+        self._grid = self._weights(self._places(np.arange(len(cells)), _GRID))
 
     def evaluate(self, state: State) -> Traced:
         parts = [self.reading.stations(state, part, rows) for part, rows in self.among]
         stations = np.vstack([part.value for part in parts])
-        places = _GRID[None] if self.ends is None else self.ends
-        values = self._values(stations, places)
+        values = self._values(stations, self._grid)
         if self.take is None:
             require_one_value(values, abs(stations).max(), self.labels, self.key)
-            cell, place = 0, float(places[0].mean())
-        elif self.ends is None:
-            cell, place = self._peak(stations, values)
+            cell, weights = 0, self._grid[0, len(_GRID) // 2]
         else:
-            cell = int(_merit(values, self.take).argmax())
-            place = float(places[cell, 0])
+            cell, weights = self._peak(stations, values)
         for part in parts:
             if cell < part.shape[0]:
                 break
             cell -= part.shape[0]
-        components = self.basis(np.array([[place]]))[0] @ part[cell]
-        return _signed(self.reading.reduce(components)[0], self.take)
+        return _signed(self.reading.reduce(weights[None] @ part[cell])[0], self.take)
 
-    def _values(self, stations: Floats, places: Floats) -> Floats:
-        """(cells, places), for places that are each cell's own or the same for all."""
-        weights = self.basis(places.reshape(-1, 1))[0].reshape(*places.shape, -1)
+    def _places(self, cells: Ints, fractions: Floats) -> Floats:
+        start, end = self.spans[cells, :1], self.spans[cells, 1:]
+        return np.asarray(start + (end - start) * fractions)
+
+    def _weights(self, places: Floats) -> Floats:
+        return self.basis(places.reshape(-1, 1))[0].reshape(*places.shape, -1)
+
+    def _values(self, stations: Floats, weights: Floats) -> Floats:
+        """(cells, places)."""
         components = (weights @ stations).reshape(-1, stations.shape[-1])
         return self.reading.reduce(Traced(components)).value.reshape(len(stations), -1)
 
-    def _peak(self, stations: Floats, values: Floats) -> tuple[int, float]:
+    def _peak(self, stations: Floats, values: Floats) -> tuple[int, Floats]:
         """Refine the grid around the best point of each member that may hold the extreme."""
         merits = _merit(values, self.take)
-        reach = merits.max(axis=1) + abs(np.diff(values, 2)).max(axis=1)
-        cells = np.flatnonzero(~(reach < merits.max()))
-        best, spacing = _GRID[merits[cells].argmax(axis=1)], _GRID[1]
-        for _ in range(5):
-            places = (best[:, None] + spacing * (2 * _GRID - 1)).clip(0, 1)
-            merits = _merit(self._values(stations[cells], places), self.take)
-            best, spacing = places[np.arange(len(cells)), merits.argmax(axis=1)], spacing / 16
-        winner = merits.max(axis=1).argmax()
-        return int(cells[winner]), float(best[winner])
+        slack = abs(np.diff(values, 2)).max(axis=1)  # at most what lies between two grid points
+        cells = np.flatnonzero(~(merits.max(axis=1) + slack < merits.max()))
+        fractions, spacing = np.tile(_GRID, (len(cells), 1)), _GRID[1]
+        merits, weights = merits[cells], self._grid[cells]
+        straight = slack[cells].max() <= 1e-12 * abs(values).max()
+        for _ in range(0 if straight else 5):
+            best = np.take_along_axis(fractions, merits.argmax(axis=1)[:, None], axis=1)
+            fractions, spacing = (best + spacing * (2 * _GRID - 1)).clip(0, 1), spacing / 16
+            weights = self._weights(self._places(cells, fractions))
+            merits = _merit(self._values(stations[cells], weights), self.take)
+        cell, place = np.unravel_index(merits.argmax(), merits.shape)
+        return int(cells[cell]), weights[cell, place]

@@ -14,10 +14,11 @@ from numpy.polynomial import polynomial
 from fe_worker.fem.autodiff import Traced, norm, scatter, stack, total
 from fe_worker.fem.body import Part
 from fe_worker.fem.elements import element, lagrange
-from fe_worker.fem.forms import Load, State
+from fe_worker.fem.forms import Form, Load, State
 from fe_worker.fem.members import DEGREE, Members, shape_functions
 from fe_worker.fem.model import Model
 from fe_worker.fem.patches import remembered
+from fe_worker.fem.physics import MOTIONS
 from fe_worker.fem.responses.base import Reading
 from fe_worker.fem.tables import require_choice
 from protocol.arrays import Floats, Ints
@@ -25,6 +26,7 @@ from protocol.errors import Key
 
 STATIONS = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
 _BASIS = lagrange(STATIONS[:, None], [(power,) for power in range(7)])
+_SHAPES = [shape_functions(STATIONS, derivative).reshape(-1, 12) for derivative in (0, 1)]
 _FORCES = ("axial", "shear_y", "shear_z", "torsion", "moment_y", "moment_z")
 
 
@@ -58,6 +60,8 @@ class Diagrams:
     def __init__(self, model: Model) -> None:
         assert isinstance(model.physics, Members)
         self.model, self.physics = model, model.physics
+        terms: list[Load | Form] = [*model.loads.terms, *model.supports.springs]
+        self.spread = [term for term in terms if term.patch.element.dimension]
 
     @remembered
     def line_load(self, state: State, part: Part) -> Traced:
@@ -65,8 +69,8 @@ class Diagrams:
         axes, patch = self.physics.axes, part.patch
         places = np.arange(patch.size * axes).reshape(len(patch.nodes), -1, axes)
         terms = [Traced(np.zeros(places.size))]
-        for term in (*self.model.loads.terms, *self.model.supports.springs):
-            if term.patch.element.dimension and term.patch.cells[0] in patch.cells:
+        for term in self.spread:
+            if term.patch.cells[0] in patch.cells:
                 own = places[np.searchsorted(patch.cells, term.patch.cells)].reshape(-1, axes)
                 load = term.density(state.sample) if isinstance(term, Load) else -term.stress(state)
                 terms.append(scatter(load.broadcast(*own.shape), own, places.size))
@@ -83,16 +87,14 @@ class Diagrams:
         form, load = self.model.stiffness[part], self.line_load(state, part)
         ends = form.operator(shape).cell_forces(form.stress(state))
         ends = ends - physics.values(shape, patch).cell_forces(load.reshape(patch.size, -1))
-        placing = np.eye(6)[
-            [("x", "y", "z", "rx", "ry", "rz").index(c) for c in physics.components]
-        ]
+        placing = np.eye(6)[[MOTIONS.index(name) for name in physics.components]]
         first = (ends[:, : len(placing), 0] @ placing).reshape(-1, 2, 3)
         first = first @ physics.rotation(shape, patch).transposed()
         force, moment = first[:, :1], first[:, 1:]
         length, load = physics.lengths(shape, patch), self._local_load(state, part)
-        carried = force + _integrals(1) @ load * length
+        carried: Traced = force + _integrals(1) @ load * length
         lever = (force * STATIONS[:, None] + _integrals(2) @ load * length) * length
-        bending = lever @ np.array([[0.0, 0, 0], [0, 0, 1], [0, -1, 0]]) - moment
+        bending: Traced = lever @ np.array([[0.0, 0, 0], [0, 0, 1], [0, -1, 0]]) - moment
         return bending @ np.eye(3, 6, 3) - carried @ np.eye(3, 6)
 
     @remembered
@@ -100,17 +102,10 @@ class Diagrams:
         """The displacements and then the rotations, along the three global axes."""
         physics, shape, patch = self.physics, state.sample.shape, part.patch
         cells, length = len(patch.nodes), physics.lengths(shape, patch)
-        local = physics.to_local(shape, patch) @ state.u[physics.dofs(patch.nodes)].reshape(
-            cells, -1, 1
-        )
-        values, slopes = (
-            (shape_functions(STATIONS, order).reshape(-1, 12) @ local).reshape(cells, -1, 4)
-            for order in (0, 1)
-        )
-        if any(
-            t.patch.element.dimension
-            for t in (*self.model.loads.terms, *self.model.supports.springs)
-        ):
+        at_ends = state.u[physics.dofs(patch.nodes).reshape(cells, -1, 1)]
+        local = physics.to_local(shape, patch) @ at_ends
+        values, slopes = ((rows @ local).reshape(cells, -1, 4) for rows in _SHAPES)
+        if self.spread:
             values, slopes = (v + self._sag(state, part, k) for k, v in enumerate((values, slopes)))
         turns = stack([values[..., 3], -slopes[..., 2], slopes[..., 1]]) / length
         rotation = physics.rotation(shape, patch)
@@ -146,9 +141,8 @@ def member_reading(diagrams: Diagrams, kind: str, name: str, key: Key) -> Readin
     diagram: Callable[[State, Part], Traced]
     if kind == "displacement":
         require_choice(name, [*physics.components, "magnitude"], physics.title, key)
-        names = ("x", "y", "z", "rx", "ry", "rz")
         diagram = diagrams.motion
-        columns = [0, 1, 2] if name == "magnitude" else [names.index(name)]
+        columns = [0, 1, 2] if name == "magnitude" else [MOTIONS.index(name)]
     elif kind == "force":
         known = {"axial": [0]}
         if physics.spatial:

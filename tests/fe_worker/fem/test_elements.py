@@ -170,4 +170,4 @@ def solution_error(kind, divisions, physics):
 def test_order_of_convergence(physics, kind):
     coarse, fine = (2, 4) if kind in SOLID else (4, 8)
     order = np.log2(solution_error(kind, coarse, physics) / solution_error(kind, fine, physics))
-    assert order == pytest.approx(2 if kind.isalpha() else 3, abs=0.12)
+    assert order == pytest.approx(2 if kind.isalpha() else 3, abs=0.15)

@@ -209,3 +209,14 @@ def test_a_space_frame_agrees_with_opensees():
         responses=responses,
     ).values()
     assert list(values.values()) == pytest.approx(expected, rel=1e-9, abs=1e-10)
+
+
+def test_an_extreme_over_a_group_of_nodes_takes_them_all_and_nothing_between():
+    responses = {
+        "nodes": {"displacement": "y", "on": {"nodes": [2, 3]}, "take": "min"},
+        "member": {"displacement": "y", "on": {"elements": 2}, "take": "min"},
+        "third": {"displacement": "y", "at": [SPAN / 3]},
+        "middle": {"displacement": "y", "at": [SPAN / 2]},
+    }
+    values = beam(PINNED, [{"line_load": [0, -LOAD]}], responses, 3)
+    assert [values["nodes"], values["member"]] == pytest.approx([values["third"], values["middle"]])

@@ -162,3 +162,18 @@ def test_a_field_is_asked_for_at_the_integration_points_of_its_region():
     assert site.box.tolist() == [[0, 0], [4, 2]]
     assert site.cells.tolist() == [0] * 4 + [1] * 4
     assert site.weights @ site.points**2 == pytest.approx([2 * 64 / 3, 4 * 8 / 3])
+
+
+def test_an_extreme_over_sides_covers_them_all_though_they_enclose_a_corner_cell():
+    values = Solver(
+        physics="heat",
+        mesh={"x": [0, 1, 2, 3], "y": [0, 1, 2, 3], "cell": "tri3"},
+        materials=[{"conductivity": 1}],
+        supports=[{"on": ["left", "right"], "temperature": "x"}],
+        responses={
+            f"{side} {end}": {"temperature": True, "on": [side, end], "take": take}
+            for side, take in (("left", "max"), ("right", "min"))
+            for end in ("bottom", "top")
+        },
+    ).values()
+    assert list(values.values()) == pytest.approx([3, 3, 0, 0])

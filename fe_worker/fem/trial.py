@@ -1,0 +1,75 @@
+"""A trial at the means, so that a faulty model is refused before any analysis starts."""
+
+import numpy as np
+
+from fe_worker.fem import stability
+from fe_worker.fem.autodiff import Traced
+from fe_worker.fem.continuum import Elasticity
+from fe_worker.fem.inputs import BadValueError, Sample
+from fe_worker.fem.members import Members
+from fe_worker.fem.model import Model
+from fe_worker.fem.responses import Response
+from protocol.arrays import Floats
+from protocol.errors import Faults
+from protocol.model import Notice
+
+_LARGE = 10_000  # unknowns: a larger solid is factored at set-up only if it may be a mechanism
+_TYPICAL = 1e-6  # the least eigenvalue then assumed
+
+
+def try_out(model: Model, responses: dict[str, Response], sample: Sample) -> float:
+    """Check the model at the means. Gives the least eigenvalue of its scaled stiffness."""
+    faults = Faults()
+    for quantity in model.inputs.quantities:
+        try:
+            quantity.at(sample)
+        except BadValueError as error:
+            faults.add(error.key, error.cause)
+    restrained = model.supports.held | model.supports.sprung
+    for film in model.loads.films:
+        restrained[film.patch.nodes] = True
+    with faults:
+        stability.require_held(model.physics, restrained)
+    faults.raise_if_any()
+    for form in model.forms:
+        form.operator(sample.shape)  # refuses inverted cells
+    unknowns: Floats = np.zeros(len(model.supports.free))
+    large = len(unknowns) > _LARGE and not isinstance(model.physics, Members)
+    if large and stability.is_one_solid(model.body.mesh):
+        least, tried = _TYPICAL, [response for response in responses.values() if response.static]
+    else:
+        least, tried = stability.least_stiffness(model, sample), list(responses.values())
+        unknowns = model.solve(sample)
+    state = model.state(sample, Traced(unknowns))
+    for response in tried:
+        try:
+            response.evaluate(state)
+        except BadValueError as error:
+            faults.add(error.key, error.cause)
+    faults.raise_if_any()
+    return least
+
+
+def cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
+    """What is allowed, but likely to mislead."""
+    notices = []
+    if least < 1e-11:
+        message = (
+            f"the stiffness matrix is ill-conditioned: rounding may spoil the responses by up to "
+            f"{1e-16 / least:.0e} of their size; use fewer, longer members or milder contrasts"
+        )
+        notices.append(Notice("ill_conditioned", message))
+    if not model.masses and any(m.table.density is not None for m in model.body.materials):
+        message = "density serves only frequencies, and none is asked for; weight is a body_force"
+        notices.append(Notice("unused_density", message))
+    physics = model.physics
+    if isinstance(physics, Elasticity) and physics.kind != "plane_stress":
+        for part in model.body.parts:
+            linear = part.patch.element.kind.isalpha()
+            if linear and part.quantity("poisson").at(sample).value.max() > 0.47:
+                message = (
+                    "linear cells lock when Poisson's ratio nears 0.5, and come out far too stiff; "
+                    "use quadratic cells"
+                )
+                notices.append(Notice("volumetric_locking", message))
+    return notices
