@@ -1,21 +1,26 @@
-"""The search for every failure region that matters, and a guide to them all."""
+"""The search for every failure region that matters, and a surrogate of them all."""
 
 import numpy as np
 
 from protocol.arrays import Bools, Floats
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.guided import probes
+from reliability_server.guided.cloud import LEAST_BETA, Cloud
 from reliability_server.guided.guide import Guide
-from reliability_server.guided.learning import Cloud, Learner
+from reliability_server.guided.learning import Learner
+from reliability_server.guided.planes import Planes, faces_of
 from reliability_server.guided.scout import Scout
-from reliability_server.guided.view import View
+from reliability_server.guided.view import View, directions_missed, slope_by_regression
 from reliability_server.sampling.systems import balanced
+from reliability_server.surrogates.choosing import furthest_from
 
-MOST_DIRECT_INPUTS = 10  # with more, the guide sees only the directions that lead to failure
+MOST_DIRECT_INPUTS = 10  # with more, Kriging sees only the directions that lead to failure
 _MOST_AXES = 8
-_FEW_INPUTS = 3  # up to which the guide alone can follow a probe's failure back to its region
+_FEW_INPUTS = 3  # up to which runs can fill the space, and Kriging always has its try
 _SHELLS = (2.5, 4.5, 7.0, 12.0, 20.0, 32.0)
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
+_MOST_STRAYS = 4
+_LITTLE_DOUBT = 0.5
 
 
 class Exploration:
@@ -27,80 +32,136 @@ class Exploration:
         self.probed = self.surprises = self.lost_probes = 0
         self.settled = False  # whether the last round of probes showed nothing new
         self._system = system
-        self._slopes: Floats = np.empty((0, system.dimension))  # unit directions, for the view
+        self._slopes: Floats = np.empty((0, system.dimension))  # more unit directions for the view
+        self._planes: Planes | None = None
+        self._setbacks = {Guide: 0, Planes: 0}
+        self._strays_seen = 0
 
     @property
     def reduced(self) -> bool:
         return self.g.dimension > MOST_DIRECT_INPUTS
 
     @property
-    def crowded(self) -> bool:
-        """Whether the regions lie in more directions than a guide can learn."""
-        return self.reduced and self._view().dimension - 1 > _MOST_AXES
+    def lost(self) -> bool:
+        """Whether failures keep turning up, in many dimensions, that lead to no design point."""
+        return self.reduced and len(self.scout.strays) > (0 if self._crowded() else _MOST_STRAYS)
 
     def run(self) -> Cloud | None:
-        """The guide's picture of failure; None if no failure was found, or it is `crowded`."""
+        """The best picture of failure; None if no failure was found."""
+        scout = self.scout
         if self.reduced:
-            self.scout.search(None)
+            scout.search(None)
         if self._system.components and self.g.dimension > _FEW_INPUTS:
-            self.scout.search_components(self._system)
-        if self.reduced and not self.scout.points:
-            self._slopes = self._regression()
-        cloud = None
-        for _ in range(_MOST_ROUNDS):
-            cloud = None if self.crowded else self.relearn()
-            if cloud is None and not self.crowded:
-                return None
-            before = self.learner.beta if cloud else abs(self.scout.points[0].beta)
-            self.settled = not self._probe(probes.reach_of(before))
-            if not self.reduced and self.g.dimension <= _FEW_INPUTS:
-                cloud = self.learner.learn()
-                self.settled = self.learner.beta < before + 0.5
-            if self.settled or self.scout.cut_short:
-                break
-        return cloud if self.reduced or cloud is None else self.learner.learn()
-
-    def relearn(self) -> Cloud | None:
-        """Bring the guide up to date with the regions known."""
-        anchors = [*(point.u for point in self.scout.points), *self.scout.strays]
-        fresh = np.reshape(anchors, (-1, self.g.dimension))
-        old = self.learner.anchors
-        fresh = fresh[[not (old == anchor).all(axis=1).any() for anchor in fresh]]
-        self.learner.anchors = np.vstack([old, fresh])
-        if self.reduced and (len(fresh) or self._view().dimension != self.guide.view.dimension):
-            self.guide.retune(self._view())
-        if len(fresh):
-            around = np.repeat(fresh, self.guide.view.dimension + 3, axis=0)
-            self._teach(around + self.rng.standard_normal(around.shape))
-        if not self.probed and not self._find_failure():
+            scout.search_components(self._system)
+        if self.reduced and not scout.points:
+            self._slopes = slope_by_regression(self.g, self.rng)
+        if not scout.points and not self._find_failure():
             return None
-        return self.learner.learn()
+        cloud = self.picture(quick=True)
+        for _ in range(_MOST_ROUNDS):
+            before, new = cloud.beta, self._probe(cloud)
+            if new or not self.reduced:
+                cloud = self.picture(quick=True)
+            self.settled = not new and cloud.beta < before + 0.5
+            if self.settled or scout.cut_short or self.lost:
+                break
+        return cloud if isinstance(cloud.surrogate, Guide) and cloud.doubt < 0.5 else self.picture()
 
-    def take_lessons(self, u: Floats, values: Floats, grave: Bools) -> None:
-        """Learn from runs that proved the guide wrong."""
+    def picture(self, quick: bool = False) -> Cloud:
+        """That of the surrogate with less doubt. A `quick` one need only place the probes."""
+        points = self.scout.points
+        has_planes = bool(points) and points[0].beta > LEAST_BETA and not len(self.scout.strays)
+        if has_planes and self._planes_first():
+            planes = Planes(points).cloud(self.rng) if quick else self._by_planes()
+            if planes and (quick or self._crowded() or self._cost(planes) < _LITTLE_DOUBT):
+                return planes
+        kriging = self._by_kriging()
+        if quick or not has_planes or self._cost(kriging) < _LITTLE_DOUBT:
+            return kriging
+        planes = self._by_planes()
+        return min(kriging, planes, key=self._cost) if planes else self._by_kriging()
+
+    def take_lessons(self, cloud: Cloud, u: Floats, values: Floats, grave: Bools) -> None:
+        """Learn from runs that proved a surrogate wrong."""
+        self._setbacks[Planes if isinstance(cloud.surrogate, Planes) else Guide] += 1
         missed = u[grave & (values <= 0)]
-        if len(missed) and self.g.dimension > _FEW_INPUTS:
-            self.scout.follow(missed, lambda ends: self.guide_expects(ends))
+        self.scout.follow(missed, cloud)
         self.guide.add(u, values)
         self.guide.retune()
+        if self._planes is not None:
+            self._planes.learn(u, values)
         if self.reduced and len(missed):
             self._widen_view(missed)
 
-    def guide_expects(self, u: Floats) -> Bools:
-        if self.crowded:
-            return self.scout.behind_planes(u, 0.7)
-        return self.guide.predict(self.guide.view.reduce(u))[1] < 2.5
+    def _widen_view(self, failures: Floats) -> None:
+        view = self.view()
+        more = directions_missed(self.g, view, failures)[: max(_MOST_AXES + 1 - view.dimension, 0)]
+        self._slopes = np.vstack([self._slopes, more])
 
-    def _view(self) -> View:
-        normals = [point.alpha for point in self.scout.points]
+    def _cost(self, cloud: Cloud) -> float:
+        setbacks = self._setbacks[Planes if isinstance(cloud.surrogate, Planes) else Guide]
+        return float((cloud.doubt + 0.5 * setbacks) * 2**setbacks)
+
+    def _planes_first(self) -> bool:
+        points = self.scout.points
+        kinked = len(points) > 1 or points[0].corner
+        # Far more points than directions lie on one curved surface, which Kriging fits better.
+        curved = len(points) > self.view().dimension + 2
+        return self._crowded() or (kinked and not curved and self.g.dimension > _FEW_INPUTS)
+
+    def _crowded(self) -> bool:
+        """Whether the regions lie in more directions than Kriging can learn."""
+        return self.reduced and self.view().dimension - 1 > _MOST_AXES
+
+    def view(self) -> View:
+        if not self.reduced:
+            return View(self.g.dimension)
+        normals = [faces_of(point)[0] for point in self.scout.points]
         return View.spanning(np.vstack([*normals, self._slopes]))
+
+    def _by_planes(self) -> Cloud | None:
+        """They must first account for the failures that Kriging's runs have shown."""
+        failures = self.guide.failures
+        failures = failures[np.argsort((failures**2).sum(axis=1))]
+        for _ in range(_MOST_ROUNDS):
+            rough = Planes(self.scout.points).cloud(self.rng)
+            if not self.scout.follow(failures[~rough.allows_failure(failures)], rough):
+                break
+            if len(self.scout.strays):
+                return None
+        points = self.scout.points
+        if self._planes is None or list(map(id, self._planes.points)) != list(map(id, points)):
+            self._planes = Planes(points)
+            self._planes.calibrate(self.g, self.rng)
+        return self._planes.cloud(self.rng)
+
+    def _by_kriging(self) -> Cloud:
+        """Bring the guide up to date with what the searches have found, and let it learn."""
+        guide, old = self.guide, self.learner.anchors
+        anchors = [*(point.u for point in self.scout.points), *self.scout.strays]
+        fresh = np.reshape([u for u in anchors if not (old == u).all(1).any()], (-1, old.shape[1]))
+        self.learner.anchors = np.vstack([old, fresh])
+        if self.reduced:
+            for stray in self.scout.strays[self._strays_seen :]:
+                self._widen_view(stray[None])
+            self._strays_seen = len(self.scout.strays)
+        if self.reduced and (len(fresh) or self.view().dimension != guide.view.dimension):
+            guide.retune(self.view())
+        if not len(guide.values):
+            self._find_failure()
+        if len(fresh):
+            around = np.repeat(fresh, guide.view.dimension + 1, axis=0)
+            around += self.rng.standard_normal(around.shape) * (1.0 if self.reduced else 0.5)
+            self._teach(around if self.reduced else np.vstack([fresh, around]))
+        return self.learner.learn()
 
     def _teach(self, u: Floats) -> None:
         self.guide.add(u, self.g.values(u, trial=True))
 
     def _find_failure(self) -> bool:
         """Run ever wider shells, and follow the guide in between."""
-        guide, view = self.guide, self.guide.view
+        guide, view = self.guide, self.view()
+        guide.retune(view)
         z = self.rng.standard_normal((view.dimension + 4, view.dimension))
         z[0] = 0
         self._teach(view.lift(z, self.rng))
@@ -108,69 +169,38 @@ class Exploration:
             self.g.values(guide.points)  # these are no far-fetched inputs: the user's rule applies
         for beta in _SHELLS:
             count = min(view.dimension + 4, 10)
-            z = probes.place_probes(count, beta, view.reduce(guide.points), None, self.rng)
+            candidates = probes.shell(8 * count, view.dimension, beta, self.rng)
+            z = furthest_from(view.reduce(guide.points), candidates, count)
             guide.add(*probes.run_probes(self.g, view.lift(z, self.rng), beta)[:2])
             self.learner.beta = beta
             for _ in range(0 if beta < 3 else 3):
-                if not (guide.values <= 0).any():
+                if not guide.failing.any():
                     self.learner.step(self.learner.cloud())
-            if guide.failing.any():
+            if guide.failing.any() or (self.scout.points and beta > self.scout.points[0].beta):
                 return True
         return False
 
-    def _probe(self, reach: float) -> bool:
+    def _probe(self, cloud: Cloud) -> bool:
         """Whether a round of probes, where no failure is expected, shows a new region."""
+        scout, reach = self.scout, probes.reach_of(cloud.beta)
         count = min(self.probe_count, self.g.remaining // 4)
-        self.scout.cut_short |= count < self.probe_count
-        taken = np.vstack([np.zeros(self.g.dimension), self.guide.points])
-        u = probes.place_probes(count, reach, taken, self._seems_safe, self.rng)
+        scout.cut_short |= count < self.probe_count
+        direct = isinstance(cloud.surrogate, Guide) and not self.reduced
+        u = probes.shell((8 if direct else 2) * count, self.g.dimension, reach, self.rng)
+        u = probes.drawn_in(u, self.guide.model.mean) if direct else scout.before_planes(u)
+        u = furthest_from(np.vstack([np.zeros(u.shape[1]), self.guide.points]), u, count)
         u, values, lost = probes.run_probes(self.g, u, reach)
-        self.probed, self.lost_probes = self.probed + max(len(u), 1), self.lost_probes + lost
+        self.probed, self.lost_probes = self.probed + len(u), self.lost_probes + lost
         self.surprises += int((values <= 0).sum())
-        new = False
-        if self.g.dimension > _FEW_INPUTS:
-            order = np.argsort(values)
-            new = self.scout.follow(u[order[values[order] <= 0]], self.guide_expects)
-            if self.g.failed_runs.reading != "safe" and np.isnan(values).any():
-                self.g.values(u[np.isnan(values)])  # so near that the user's rule applies
-        if not self.reduced:
+        if self.g.failed_runs.reading == "stop" and np.isnan(values).any():
+            self.g.values(u[np.isnan(values)])  # so near that the user's rule applies
+        order = np.argsort(values)
+        failures = u[order[values[order] <= 0]]
+        # Where Pf is large, the samples themselves reach every region that matters.
+        new = cloud.beta > LEAST_BETA and scout.follow(failures, cloud)
+        if direct:
             self.guide.add(u, values)
             self.guide.retune()
+            if cloud.beta > LEAST_BETA:
+                new = scout.descend(self.guide.dips(), cloud) or new
         return new
-
-    def _seems_safe(self, u: Floats) -> Bools:
-        if self.reduced:
-            return ~self.scout.behind_planes(u, 0.3) | (self.learner.beta < 0) | self._inverted()
-        return self.guide.model.mean(u) > 0
-
-    def _inverted(self) -> bool:
-        return bool(self.scout.points) and self.scout.points[0].beta < 0
-
-    def _regression(self) -> Floats:
-        """The slope of a plane through scattered runs, for a G whose gradient misleads."""
-        count = 3 * self.g.dimension + 30
-        if count > self.g.remaining // 4:
-            return self._slopes
-        u = 1.5 * self.rng.standard_normal((count, self.g.dimension))
-        values = self.g.values(u, trial=True)
-        u, values = u[np.isfinite(values)], values[np.isfinite(values)]
-        if len(u) < 2 * self.g.dimension or np.ptp(values) == 0:
-            return self._slopes
-        values = (values - values.mean()) / np.ptp(values)
-        slope = np.linalg.lstsq(u - u.mean(axis=0), values)[0]
-        fits = np.var(u @ slope) > 0.6 * np.var(values)
-        return slope[None] / np.linalg.norm(slope) if fits else self._slopes
-
-    def _widen_view(self, missed: Floats) -> None:
-        """Add the directions in which G's gradient at these failures leaves the view."""
-        axes = self._view().axes
-        count = min(max(500 // self.scout.gradient_cost, 1), 16)
-        if axes is None or count * self.scout.gradient_cost > self.g.remaining // 4:
-            return
-        slopes = self.g.gradients(missed[:count], trial=True)[1]
-        slopes = slopes[np.isfinite(slopes).all(axis=1) & slopes.any(axis=1)]
-        if len(slopes):
-            slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
-            _, sizes, ways = np.linalg.svd(slopes - slopes @ axes.T @ axes, full_matrices=False)
-            room = max(_MOST_AXES - len(axes), 0)
-            self._slopes = np.vstack([self._slopes, ways[sizes**2 > 0.04 * len(slopes)][:room]])

@@ -5,6 +5,7 @@ import numpy as np
 from protocol.arrays import Bools, Floats
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.guided.view import View
+from reliability_server.sampling.regions import count_of
 from reliability_server.surrogates.kriging import Kriging
 
 _RETUNING_GROWTH = 1.6
@@ -26,6 +27,10 @@ class Guide:
     def failing(self) -> Bools:
         """A failed run counts, so that the samples go there and settle what it means."""
         return self.values <= 0 if self.g.failed_runs.reading == "safe" else ~(self.values > 0)
+
+    @property
+    def failures(self) -> Floats:
+        return self.points[self.values <= 0]
 
     def add(self, u: Floats, values: Floats) -> None:
         self.points, self.values = np.vstack([self.points, u]), np.append(self.values, values)
@@ -50,6 +55,20 @@ class Guide:
         """The prediction at points of the view, and how many deviations it is from failure."""
         mean, std = self.model.predict(z)
         return mean, mean / np.maximum(std, 1e-12)
+
+    def describe(self) -> str:
+        axes, runs = self.view.axes, f"of {len(self.values):,} runs"
+        if axes is None:
+            return f"A Kriging model {runs}"
+        return f"A Kriging model {runs}, along {count_of(len(axes), 'direction')} and the radius,"
+
+    def dips(self) -> Floats:
+        """Safe runs that lie far below what the others predict, the deepest first."""
+        expected, std = self.model.leave_one_out()
+        drop = expected - self.model.values
+        rows = np.flatnonzero(~self.failing & (drop > 2 * std) & (drop > 0.15 * expected))
+        rows = rows[self.model.values[rows] > 0.1 * np.median(np.abs(self.model.values))]
+        return self.points[rows[np.argsort(-drop[rows])]]
 
     def _tune(self) -> Kriging:
         """The likeliest of the present scale and its neighbours."""

@@ -5,14 +5,14 @@ from scipy.optimize import minimize
 
 from protocol.arrays import Floats
 from reliability_server.design_points import DesignPoint, find_design_point
+from reliability_server.guided.cloud import Cloud
 from reliability_server.guided.exploration import Exploration
-from reliability_server.guided.learning import Cloud
 
 
 def nearest_design_point(exploration: Exploration, cloud: Cloud) -> DesignPoint | None:
     """A short search on the true model, from the best point known. None if that is not enough."""
     g, points = exploration.g, exploration.scout.points
-    if exploration.reduced:
+    if exploration.reduced or cloud.surrogate is not exploration.guide:
         start = points[0].u if points else None
     else:
         start = _on_guide(exploration, cloud)

@@ -7,19 +7,20 @@ import numpy as np
 
 from protocol.model import Notice
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.adaptation import density_from
+from reliability_server.guided.cloud import Cloud
 from reliability_server.guided.exploration import Exploration
-from reliability_server.guided.learning import Cloud
 from reliability_server.guided.nearest import nearest_design_point
 from reliability_server.guided.screening import ScreenedSampler
 from reliability_server.results import Result
 from reliability_server.sampling.estimate import Estimate
 from reliability_server.sampling.importance import ImportanceSampler
 from reliability_server.sampling.outcome import conclude
-from reliability_server.sampling.regions import count_of, density_at
+from reliability_server.sampling.regions import count_of
 from reliability_server.sampling.sampler import Sampler
 from reliability_server.sampling.splitting import simulate_subsets
 
-_ATTEMPTS = 4
+_ATTEMPTS = 3
 _LESSONS = 80  # runs of a failed attempt that the guide learns from
 _MOST_RUNS = 50.0  # over the square of the target: 20,000 at 5 %, about what subsets would cost
 
@@ -37,30 +38,34 @@ class Plan:
     def run(self) -> Result:
         exploration, scout = self.exploration, self.exploration.scout
         cloud = exploration.run()
-        if cloud is None and not exploration.crowded:
-            return self._fall_back(f"No failure turned up in {self.g.runs.evaluations:,} runs")
+        if cloud is None:
+            return self._by_subsets(f"No failure turned up in {self.g.runs.evaluations:,} runs")
         self.lines.append(self._search_account())
         if not exploration.settled and not scout.cut_short:
-            return self._fall_back("The probes kept finding new failure regions")
+            return self._by_subsets("The probes kept finding new failure regions")
         for attempt in range(_ATTEMPTS):
-            if exploration.reduced and len(scout.strays):
-                return self._fall_back("Some failures belong to no design point")
-            if cloud is None:
-                return self._by_mixture()
-            sampler = ScreenedSampler(exploration.guide, cloud, self.rng, self.target, attempt)
-            if self._holds(sampler, last=attempt == _ATTEMPTS - 1):
-                return self._by_guide(sampler, cloud, attempt)
+            if exploration.lost:
+                return self._by_subsets("Some failures belong to no design point")
+            sampler = ScreenedSampler(exploration.g, cloud, self.rng, self.target, attempt)
+            if sampler.forecast > self._ceiling:
+                break
+            if self._holds(sampler) and not self._higher_than(sampler.estimate()):
+                return self._by_surrogate(sampler, cloud, attempt)
             self._discard(sampler)
+            u, values, corrections = sampler.lessons(_LESSONS)
+            exploration.take_lessons(cloud, u, values, corrections > self.target * cloud.pf)
             if attempt < _ATTEMPTS - 1:
-                u, values, corrections = sampler.lessons(_LESSONS)
-                exploration.take_lessons(u, values, corrections > self.target * cloud.pf)
-                cloud = None if exploration.crowded else exploration.relearn()
-        return self._fall_back("The surrogate was too often wrong")
+                cloud = exploration.picture()
+        return self._by_mixture()
 
-    def _holds(self, sampler: ScreenedSampler, last: bool) -> bool:
+    @property
+    def _ceiling(self) -> float:
+        """The most runs that are worth spending before subset simulation has its turn."""
+        return max(_MOST_RUNS / self.target**2, 2000)
+
+    def _holds(self, sampler: ScreenedSampler) -> bool:
         """Sample while the runs bear the guide out, or while it costs less than to start again."""
-        ceiling = max(_MOST_RUNS / self.target**2, 2000)
-        limit = ceiling if last else min(2 * sampler.forecast + 2 * sampler.first_batch, ceiling)
+        limit = 2 * sampler.forecast + 2 * sampler.first_batch
         most = sampler.first_batch
         while True:
             sampler.run(self.target, most=most)
@@ -72,37 +77,44 @@ class Plan:
                 return False
             most = 2 * sampler.samples
 
-    def _by_guide(self, sampler: ScreenedSampler, cloud: Cloud, setbacks: int) -> Result:
-        guide = self.exploration.guide
-        seen = ""
-        if guide.view.axes is not None:
-            seen = f" along {count_of(len(guide.view.axes), 'direction')} and the radius"
-        again = f" It was corrected {count_of(setbacks, 'time')} first." if setbacks else ""
+    def _by_surrogate(self, sampler: ScreenedSampler, cloud: Cloud, setbacks: int) -> Result:
+        if setbacks:
+            self.lines.append(
+                f"Discarded {count_of(setbacks, 'sample')} in which the runs contradicted the "
+                "surrogate, and learnt from them."
+            )
         self.lines.append(
-            f"A surrogate{seen}, fitted to {len(guide.values):,} runs, chose where to sample."
-            f"{again} It had the wrong sign in {sampler.wrong:,} of {sampler.runs:,} new runs; "
-            "these correct its estimate and give the interval."
+            f"{cloud.surrogate.describe()} chose where to sample, and had the wrong sign in "
+            f"{sampler.wrong:,} of {sampler.runs:,} new runs. These runs correct the surrogate's "
+            "estimate, and give the interval."
         )
         point = nearest_design_point(self.exploration, cloud)
         result = self._conclude(sampler, "guided", design_point=point and point.u)
-        alone = self.exploration.learner.regions
-        if point and result.pf and alone and len(alone.parts) == 1 and point.beta > 0:
+        if point and result.pf and sampler.failures.lie_along(point.alpha):
             result = replace(result, importance=self.g.space.importance(point.alpha))
         return result
 
     def _by_mixture(self) -> Result:
-        points = self.exploration.scout.points
-        sampler = ImportanceSampler(self.g, self.rng, density_at(points).defended(0.1))
-        sampler.run(self.target, most=max(_MOST_RUNS / self.target**2, 2000))
-        if sampler.estimate().shortfall(self.target) > 1 and self.g.remaining:
+        exploration, g = self.exploration, self.exploration.g
+        points = exploration.scout.points
+        anchors = np.reshape([point.u for point in points], (-1, g.dimension))
+        failures = np.vstack([exploration.scout.strays, exploration.guide.failures])
+        if not len(anchors) and not len(failures):
+            return self._by_subsets("No surrogate held up against the runs")
+        density = density_from(g, self.rng, exploration.view(), failures, anchors)
+        sampler = ImportanceSampler(g, self.rng, density)
+        sampler.run(self.target, most=self._ceiling)
+        if sampler.estimate().shortfall(self.target) > 1 and g.remaining:
             self._discard(sampler)
-            return self._fall_back("Importance sampling gave weights too uneven to trust")
+            return self._by_subsets("Neither a surrogate nor importance sampling passed its checks")
         self.lines.append(
-            f"That is too many for a surrogate, so it sampled about them all. {sampler.account()}"
+            "No surrogate held up against the runs, so it fell back on adaptive sampling. "
+            + sampler.account()
         )
-        return self._conclude(sampler, "importance_sampling", design_point=points[0].u)
+        nearest = points[0].u if points else None
+        return self._conclude(sampler, "adaptive_sampling", design_point=nearest)
 
-    def _fall_back(self, cause: str) -> Result:
+    def _by_subsets(self, cause: str) -> Result:
         sampler = simulate_subsets(self.exploration.g, self.rng, self.target)
         self.lines.append(f"{cause}, so it fell back on subset simulation. {sampler.account()}")
         return self._conclude(sampler, "subset")
@@ -122,11 +134,13 @@ class Plan:
             **known,
         )
 
+    def _higher_than(self, final: Estimate) -> list[float]:
+        """Sampling errs low when it misses a region, so only higher estimates are evidence."""
+        return [e.pf for e in self.discarded if e.pf - 2.5 * e.error > final.interval[1]]
+
     def _doubts(self, final: Estimate, estimator: str) -> list[Notice]:
         doubts = []
-        # Sampling errs low when it misses a region, so only a higher estimate is evidence.
-        higher = [e.pf for e in self.discarded if e.pf - 3 * e.error > final.interval[1]]
-        if higher:
+        if higher := self._higher_than(final):
             message = (
                 f"An earlier sample gave Pf near {max(higher):.2g}, which the final one does not "
                 "bear out. Pf may be too low: check it with monte_carlo, or with more probes."

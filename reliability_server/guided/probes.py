@@ -5,16 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from protocol.arrays import Bools, Floats
+from protocol.arrays import Floats
 from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.surrogates.choosing import furthest_from
 
 _LEAST_SHARE = 0.05  # of Pf: a region that holds less may go unseen
 _RETREAT = 0.7
 
 
 def usual_count(dimension: int) -> int:
-    return {1: 6, 2: 24, 3: 36}.get(dimension, 48)
+    return {1: 12, 2: 48}.get(dimension, 64)
 
 
 def reach_of(beta: float) -> float:
@@ -29,23 +28,20 @@ def shell(count: int, dimension: int, reach: float, rng: np.random.Generator) ->
     """
     directions = rng.standard_normal((count, dimension))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    inner = 0.4 if dimension <= 3 else 0.9
+    inner = 0.25 if dimension <= 3 else 0.9
     radii = reach * max(np.sqrt(dimension) / 1.2, 1.25) * rng.uniform(inner, 1, (count, 1))
     return np.asarray(np.clip(radii * directions, -37, 37))
 
 
-def place_probes(
-    count: int,
-    reach: float,
-    taken: Floats,
-    seems_safe: Callable[[Floats], Bools] | None,
-    rng: np.random.Generator,
-) -> Floats:
-    """Where no failure is expected, and away from the points `taken`."""
-    candidates = shell(8 * count, taken.shape[1], reach, rng)
-    if seems_safe is not None and count:
-        candidates = candidates[seems_safe(candidates)]
-    return furthest_from(taken, candidates, count)
+def drawn_in(u: Floats, predict: Callable[[Floats], Floats]) -> Floats:
+    """Those points at which no failure is predicted; if they are few, the others moved inwards."""
+    safe = predict(u) > 0
+    for _ in range(8):
+        if safe.mean() > 0.4:
+            break
+        u = np.where(safe[:, None], u, 0.85 * u)
+        safe = predict(u) > 0
+    return u[safe] if safe.mean() > 0.1 else u
 
 
 def run_probes(g: LimitState, u: Floats, reach: float) -> tuple[Floats, Floats, int]:

@@ -1,25 +1,22 @@
 """Following a failure that nothing predicted back to the region that it belongs to."""
 
-import math
-from collections.abc import Callable
-from contextlib import suppress
-
 import numpy as np
 
 from protocol.arrays import Bools, Floats
 from reliability_server.design_points import DesignPoint
-from reliability_server.design_points.lines import cross_from_origin
-from reliability_server.design_points.point import Stopped
+from reliability_server.design_points.point import Stopped, norm
 from reliability_server.design_points.search import Settings
 from reliability_server.design_points.survey import Surveyor
 from reliability_server.design_points.terrain import Terrain
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.cloud import Cloud
+from reliability_server.guided.walks import walk
 from reliability_server.surrogates.classifier import parts_of
 
 MOST_REGIONS = 150
 _CHEAP_GRADIENT = 25  # runs; where one costs more, a walk shows first whether to search
+_DIPS = 2
 _WALKERS = 4
-_WALK_STEPS = 45
 
 
 class Scout:
@@ -29,6 +26,7 @@ class Scout:
         self.g, self.rng = g, rng
         self.strays: Floats = np.empty((0, g.dimension))
         self.cut_short = False
+        self._descended: set[bytes] = set()
         self._surveyor = Surveyor(Terrain(g, g.remaining // 2), Settings(0.05), window=2.0)
 
     @property
@@ -41,16 +39,15 @@ class Scout:
     def gradient_cost(self) -> int:
         return 1 if self.g.exact_gradients else self.g.dimension
 
-    def search(self, start: Floats | None) -> bool | None:
-        """Whether that found a new region; None if it found no design point at all."""
+    def search(self, start: Floats | None) -> bool:
+        """Whether that found a new design point."""
         try:
-            if len(self.points) >= MOST_REGIONS:
-                raise Stopped("budget")
-            new = self._surveyor.search(start)
+            if len(self.points) < MOST_REGIONS:
+                return self._surveyor.search(start)
         except Stopped:
-            self.cut_short = True
-            return None
-        return new if self._surveyor.attempts[-1].status in ("converged", "known") else None
+            pass
+        self.cut_short = True
+        return False
 
     def search_components(self, system: LimitState) -> None:
         """From where each component's tangent plane at the origin has its design point."""
@@ -64,57 +61,70 @@ class Scout:
             if 0 < betas[index] < 1.5 * nearest + 2:
                 self.search(-min(betas[index], nearest + 1) * gradients[index] / slopes[index])
 
-    def behind_planes(self, u: Floats, share: float = 1.0) -> Bools:
-        """Whether each point is past `share` of the way to a design point's tangent plane."""
-        past = [u @ point.alpha >= share * point.beta for point in self.points]
-        return np.asarray(np.any([np.zeros(len(u), dtype=bool), *past], axis=0))
-
-    def follow(self, failures: Floats, is_known: Callable[[Floats], Bools]) -> bool:
-        """Whether these failures, the gravest first, show a new region.
-
-        `is_known` tells whether a likely failure belongs to a region that is accounted for.
-        """
-        new, lost = False, failures
-        if self.gradient_cost <= _CHEAP_GRADIENT:
-            new, lost = self._search_from(failures, cross=True)
-        if len(lost):
-            ends = walk(self.g, lost[:_WALKERS], self.rng)
-            more, strays = self._search_from(ends[~is_known(ends)], cross=False)
-            self.strays = np.vstack([self.strays, strays])
-            new = new or more or len(strays) > 0
-        return new
-
-    def _search_from(self, failures: Floats, cross: bool) -> tuple[bool, Floats]:
-        """Until several in a row lead to what is known. Gives the failures that led nowhere."""
-        patience = left = 6 if self.g.exact_gradients else 2
-        earlier, lost = [point.u for point in self.points], []
-        for u in failures:
-            fresh = [p for p in self.points if not any(p.u is other for other in earlier)]
-            if left == 0 or self.cut_short:
-                break
-            if any(u @ point.alpha > 0.8 * point.beta for point in fresh):
-                continue
-            found = self.search(self._crossing(u) if cross else u)
-            left = patience if found else left - 1
-            lost += [u] * (found is None)
-        new = any(not any(point.u is other for other in earlier) for point in self.points)
-        return new, np.reshape(lost, (-1, self.g.dimension))
-
-    def _crossing(self, u: Floats) -> Floats:
-        terrain = self._surveyor.terrain
-        with suppress(Stopped):
-            terrain.orient(with_gradient=False)
-            if terrain.side > 0 and not self.g.exact_gradients:
-                return cross_from_origin(terrain, u)
+    def before_planes(self, u: Floats) -> Floats:
+        """The points, each pushed back to halfway to the tangent planes that it has passed."""
+        u = u.copy()
+        for point in 2 * [point for point in self.points if point.beta > 0]:
+            u -= np.outer(np.maximum(u @ point.alpha - point.beta / 2, 0), point.alpha)
         return u
 
+    def follow(self, failures: Floats, cloud: Cloud) -> bool:
+        """Whether these failures, the gravest first, lead to a region that `cloud` lacks.
 
-def walk(g: LimitState, failures: Floats, rng: np.random.Generator) -> Floats:
-    """Markov chains in the failure domain. They end at likely failures, and need no gradient."""
-    u, steps = failures.copy(), np.full((len(failures), 1), 0.5)
-    for _ in range(min(_WALK_STEPS, g.remaining // (4 * len(u)))):
-        moved = np.sqrt(1 - steps**2) * u + steps * rng.standard_normal(u.shape)
-        accepted = g.values(moved, trial=True) <= 0
-        u[accepted] = moved[accepted]
-        steps = np.clip(steps * np.where(accepted, 1.3, 0.9)[:, None], 0.1, math.sqrt(0.5))
-    return u
+        A search may slip from one failure mode to another that is known, so those failures that
+        it does not account for are also followed by walks, which cannot leave the failure domain.
+        """
+        earlier, strays = self.points, len(self.strays)
+        if self.gradient_cost <= _CHEAP_GRADIENT:
+            self._search_from(failures)
+        left = failures[~_behind(failures, self._since(earlier))][:_WALKERS]
+        if len(left) and not self.cut_short:
+
+            def arrived(u: Floats) -> Bools:
+                return cloud.predicts_failure(u) | _behind(u, self.points, 1.0)
+
+            ends = walk(self.g, left, self.rng, arrived)
+            self._trace(ends[~cloud.allows_failure(ends) & ~_behind(ends, self.points)])
+        return len(self.strays) > strays or self._is_news(self._since(earlier), cloud)
+
+    def descend(self, dips: Floats, cloud: Cloud) -> bool:
+        """Whether G falls to a new region from the first few of these safe points."""
+        terrain = self._surveyor.terrain
+        earlier, seen = self.points, len(terrain.visited)
+        for u in [u for u in dips if u.tobytes() not in self._descended][:_DIPS]:
+            self._descended.add(u.tobytes())
+            self.search(u)
+        if self._is_news(self._since(earlier), cloud):
+            return True
+        # A search may cross an island and end on its far side, which is no design point.
+        crossed = [u for u, value in terrain.visited[seen:] if terrain.side * value <= 0]
+        nearest = np.reshape(sorted(crossed, key=norm)[:1], (-1, self.g.dimension))
+        return self.follow(nearest[~cloud.allows_failure(nearest)], cloud)
+
+    def _search_from(self, failures: Floats) -> None:
+        """Until several in a row show nothing new."""
+        patience = left = 6 if self.g.exact_gradients else 2
+        earlier = self.points
+        for u in failures:
+            if left and not self.cut_short and not _behind(u[None], self._since(earlier))[0]:
+                left = patience if self.search(u) else left - 1
+
+    def _trace(self, likely: Floats) -> None:
+        """Find the design point of each of these failures, or else keep it as a stray."""
+        for u in likely:
+            if not _behind(u[None], self.points)[0]:
+                self.search(u)
+            if not _behind(u[None], self.points)[0]:
+                self.strays = np.vstack([self.strays, u])
+
+    def _since(self, earlier: list[DesignPoint]) -> list[DesignPoint]:
+        return [point for point in self.points if not any(point is other for other in earlier)]
+
+    def _is_news(self, points: list[DesignPoint], cloud: Cloud) -> bool:
+        return any(not cloud.allows_failure(point.u[None])[0] for point in points)
+
+
+def _behind(u: Floats, points: list[DesignPoint], share: float = 0.8) -> Bools:
+    """Whether each row is past `share` of the way to one of the points' tangent planes."""
+    past = [u @ point.alpha >= share * point.beta for point in points if point.beta > 0]
+    return np.asarray(np.any([np.zeros(len(u), dtype=bool), *past], axis=0))

@@ -1,8 +1,8 @@
-"""An unbiased estimate of Pf from few runs: two-phase sampling with the guide as a control.
+"""An unbiased estimate of Pf from few runs: two-phase sampling with the surrogate as a control.
 
-The guide screens many weighted candidates. A few are run on the true model, each with a known
-chance, and correct the guide's count (the difference estimator: Särndal, Swensson & Wretman 1992,
-9.6). So a wrong guide costs variance, which the runs measure, and no bias.
+The surrogate screens many weighted candidates. A few are run on the true model, each with a known
+chance, and correct its count (the difference estimator: Särndal, Swensson & Wretman 1992). So a
+wrong surrogate costs variance, which the runs measure, and no bias.
 """
 
 import math
@@ -11,13 +11,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from protocol.arrays import Floats
-from reliability_server.guided.guide import Guide
-from reliability_server.guided.learning import Cloud, doubt_of
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.cloud import Cloud, doubt_of
 from reliability_server.sampling.estimate import Estimate, Tally
 from reliability_server.sampling.fitting import resample
 from reliability_server.sampling.sampler import Sampler
 
-_DISTRUST = 0.1  # as if 1 in 100 of the guide's surest signs near failure were wrong
+_DISTRUST = 0.1  # as if 1 in 100 of the surrogate's surest signs near failure were wrong
 _CORE = 1.5  # in units of Pf: the predicted failures, and the safe points next to them
 _CANDIDATES_SHARE = 0.45  # of the allowed error
 _MOST_CANDIDATES = 300  # for each run
@@ -28,11 +28,11 @@ class ScreenedSampler(Sampler):
     """A sample is one run, with the candidates that it stands for."""
 
     def __init__(
-        self, guide: Guide, cloud: Cloud, rng: np.random.Generator, target: float, setbacks: int
+        self, g: LimitState, cloud: Cloud, rng: np.random.Generator, target: float, setbacks: int
     ) -> None:
-        """After each of its `setbacks` the guide is trusted less, and tested on more runs."""
-        super().__init__(guide.g, rng)
-        self.guide, self._cloud = guide, cloud
+        """After each of its `setbacks` the surrogate is trusted less, and tested on more runs."""
+        super().__init__(g, rng)
+        self._surrogate, self._cloud = cloud.surrogate, cloud
         self._caution = 1.3 * 1.3**setbacks
         self._decay = 1 + 0.5 / (1 + setbacks)
         self._tally = Tally()
@@ -45,7 +45,7 @@ class ScreenedSampler(Sampler):
         total = float((weights * effort).mean())
         errors = ndtr(-np.abs(cloud.margins))
         variance = total * float((weights * errors / np.maximum(effort, 1e-300)).mean())
-        # The runs at which the errors that the guide expects, and one that it does not, fit in.
+        # The runs at which the errors that the surrogate expects, and one that it does not, fit in.
         room, unseen = (1 - _CANDIDATES_SHARE**2) * allowed**2, total / _DISTRUST
         self.forecast = (variance + math.sqrt(variance**2 + 4 * room * unseen**2)) / (2 * room)
         self.first_batch = int(np.clip(1.1 * self.forecast, 64 * 1.6**setbacks, 256 * 2**setbacks))
@@ -62,7 +62,7 @@ class ScreenedSampler(Sampler):
         order = np.argsort(means)
         totals = np.floor(np.cumsum(np.append(self.rng.random(), chances[order])))
         chosen = order[np.diff(totals) > 0]
-        u = self.guide.view.lift(z[chosen], self.rng)
+        u = self._surrogate.view.lift(z[chosen], self.rng)
         values = self.g.values(u) if len(u) else np.empty(0)
         corrections = (1.0 * (values <= 0) - predicted[chosen]) * weights[chosen] / chances[chosen]
         terms = weights * predicted
@@ -75,7 +75,7 @@ class ScreenedSampler(Sampler):
         self._keep_failures(z, weights * ndtr(-margins), count)
 
     def estimate(self) -> Estimate:
-        """The error allows for one more wrong sign than was seen, where the guide is surest."""
+        """The error allows for one more wrong sign than was seen, where the surrogate is surest."""
         unseen = 1 / (self._rate * _DISTRUST * max(self._tally.count, 1))
         return self._tally.estimate(np.inf, unseen)
 
@@ -87,7 +87,7 @@ class ScreenedSampler(Sampler):
 
     def _screen(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
         z, weights = self._cloud.density.draw(count, self.rng)
-        return z, weights, *self.guide.predict(z)
+        return z, weights, *self._surrogate.predict(z)
 
     def _effort(self, means: Floats, margins: Floats) -> Floats:
         """The density of the runs, relative to the inputs' law. It is nowhere zero."""
@@ -103,7 +103,7 @@ class ScreenedSampler(Sampler):
         return np.asarray(np.maximum(np.where(scores <= 0, 1, ranks), 1) ** -self._decay)
 
     def _keep_failures(self, z: Floats, weights: Floats, count: int) -> None:
-        """For the importance factors, the guide's failures tell more than the few true ones."""
+        """For the importance factors, the surrogate's failures tell more than the few true ones."""
         if weights.any() and len(self.failures.points) < 1000:
             rows = resample(weights, min(10 * count, 1000), self.rng)
-            self.failures.add(self.guide.view.lift(z[rows], self.rng))
+            self.failures.add(self._surrogate.view.lift(z[rows], self.rng))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv, ndtr, ndtri
 
 from protocol.arrays import Floats
+from reliability_server.evaluation.limit_state import LimitState
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class View:
         if not len(directions):
             return View(directions.shape[1], directions)
         _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
-        return View(directions.shape[1], axes[sizes > 0.08])
+        axes, inputs = axes[sizes > 0.08], directions.shape[1]
+        return View(inputs, axes if len(axes) < inputs else None)
 
     @property
     def dimension(self) -> int:
@@ -60,3 +62,38 @@ class View:
     @property
     def _shape(self) -> float:
         return (self.inputs - self.dimension + 1) / 2
+
+
+def slope_by_regression(g: LimitState, rng: np.random.Generator) -> Floats:
+    """For a G whose gradient misleads: the unit slope of a plane through scattered runs, as a row.
+
+    No row if no plane fits.
+    """
+    count, none = 3 * g.dimension + 30, np.empty((0, g.dimension))
+    if count > g.remaining // 4:
+        return none
+    u = 1.5 * rng.standard_normal((count, g.dimension))
+    values = g.values(u, trial=True)
+    u, values = u[np.isfinite(values)], values[np.isfinite(values)]
+    if len(u) < 2 * g.dimension or np.ptp(values) == 0:
+        return none
+    values = (values - values.mean()) / np.ptp(values)
+    slope = np.linalg.lstsq(u - u.mean(axis=0), values)[0]
+    fits = np.var(u @ slope) > 0.6 * np.var(values)
+    return slope[None] / np.linalg.norm(slope) if fits else none
+
+
+def directions_missed(g: LimitState, view: View, u: Floats) -> Floats:
+    """The directions in which G's gradients at the first of these points leave the view."""
+    cost = 1 if g.exact_gradients else g.dimension
+    count = min(max(500 // cost, 1), 16)
+    if view.axes is None or count * cost > g.remaining // 4:
+        return u[:0]
+    slopes = g.gradients(u[:count], trial=True)[1]
+    slopes = slopes[np.isfinite(slopes).all(axis=1) & slopes.any(axis=1)]
+    if not len(slopes):
+        return slopes
+    slopes /= np.abs(slopes).max(axis=1, keepdims=True)
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+    _, sizes, ways = np.linalg.svd(slopes - slopes @ view.axes.T @ view.axes, full_matrices=False)
+    return np.asarray(ways[sizes**2 > 0.04 * len(slopes)])

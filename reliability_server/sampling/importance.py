@@ -1,7 +1,10 @@
 """Importance sampling (Bucher & Macke 4.2)."""
 
+from typing import Protocol
+
 import numpy as np
 
+from protocol.arrays import Floats
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.sampling.estimate import Estimate, Tally
 from reliability_server.sampling.fitting import adapt, clipped
@@ -9,11 +12,18 @@ from reliability_server.sampling.mixture import Mixture
 from reliability_server.sampling.sampler import Sampler
 
 
+class Density(Protocol):
+    @property
+    def largest_weight(self) -> float: ...
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
+
+
 class ImportanceSampler(Sampler):
     """With `survival` it estimates 1 - Pf, which is the rare event where Pf is near 1."""
 
     def __init__(
-        self, g: LimitState, rng: np.random.Generator, density: Mixture, survival: bool = False
+        self, g: LimitState, rng: np.random.Generator, density: Density, survival: bool = False
     ) -> None:
         super().__init__(g, rng)
         self.density, self.survival = density, survival
