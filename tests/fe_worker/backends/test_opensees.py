@@ -1,0 +1,87 @@
+import sys
+
+import numpy as np
+import pytest
+
+from protocol.errors import InputError
+from protocol.model import Batch
+
+pytestmark = pytest.mark.usefixtures("opensees")
+
+BAR = """
+from openseespy.opensees import *
+
+def build(E, P):
+    model('basic', '-ndm', 1, '-ndf', 1)
+    node(1, 0.0); node(2, 2.0); fix(1, 1)
+    uniaxialMaterial('Elastic', 1, E)
+    element('Truss', 1, 1, 2, 1.0, 1)
+    timeSeries('Linear', 1); pattern('Plain', 1, 1); load(2, -P)
+    parameter(1, 'element', 1, 'E'); parameter(2, 'loadPattern', 1, 'loadAtNode', 2, 1)
+    system('BandGeneral'); numberer('Plain'); constraints('Plain'); test('NormDispIncr', 1e-12, 9)
+    integrator('LoadControl', 0.5); algorithm('Newton'); analysis('Static')
+"""
+RESPONSES = {"u": {"node": 2, "displacement": 1}, "R": {"node": 1, "reaction": 1}}
+SENSITIVITIES = {"1": "E", "2": "-P"}
+
+
+@pytest.fixture
+def model(tmp_path, start):
+    def model(source, **keys):
+        (tmp_path / "bar.py").write_text(source)
+        table = {"backend": "opensees", "function": "bar.py:build", "responses": RESPONSES, **keys}
+        return start(table, tmp_path, variables={"E": 100.0, "P": 5.0})
+
+    return model
+
+
+def run(made, *rows, gradient=None):
+    return made.evaluate(Batch(np.array(rows, dtype=float), gradient))
+
+
+@pytest.mark.parametrize(("ending", "keys"), [("", {"steps": 2}), ("    analyze(2)", {})])
+def test_sensitivities_whoever_analyses(model, ending, keys):
+    made = model(BAR + ending, sensitivities=SENSITIVITIES, **keys)
+    outcome = run(made, [100, 5], [50, 1], gradient="auto")
+    np.testing.assert_allclose(outcome.values, [[-0.1, 5], [-0.04, 1]])
+    np.testing.assert_allclose(outcome.jacobian[:, 0], [[1e-3, -0.02], [8e-4, -0.04]])
+    assert np.isnan(outcome.jacobian[:, 1]).all() and not outcome.warnings
+
+
+def test_the_function_may_return_responses(model):
+    source = BAR + "    analyze(2)\n    return {'N': eleResponse(1, 'axialForce')[0]}"
+    assert run(model(source, responses=["N"]), [100, 5]).values.item() == pytest.approx(-5)
+
+
+@pytest.mark.parametrize(
+    ("source", "sensitivities"),
+    [
+        (BAR, {"1": "E", "2": "P"}),
+        (BAR.replace("1, 'E')", "1, 'unknown')"), SENSITIVITIES),
+        (BAR.replace("2, 1.0, 1)", "2, E / 100, 1)"), SENSITIVITIES),
+    ],
+    ids=["wrong sign", "no such parameter", "also acts elsewhere"],
+)
+def test_wrong_sensitivities_are_not_used(model, source, sensitivities):
+    outcome = run(model(source, sensitivities=sensitivities, steps=2), [100, 5], gradient="auto")
+    assert np.isnan(outcome.jacobian).all() and outcome.values[0, 0] == pytest.approx(-0.1)
+    assert [notice.code for notice in outcome.warnings] == ["wrong_sensitivities"]
+
+
+@pytest.mark.parametrize("ending", ["", "    analyze(1)"])
+def test_an_analysis_that_does_not_converge_is_a_failed_run(model, ending):
+    source = BAR.replace("'Elastic', 1, E", "'ElasticPP', 1, E, 0.05") + ending
+    outcome = run(model(source), [100, 20], [100, 5])
+    assert "did not converge" in outcome.errors[0] and "| " in outcome.errors[0]
+    np.testing.assert_allclose(outcome.values[:, 0], [np.nan, -0.05])
+
+
+def test_a_refused_command_shows_its_line_and_message(model):
+    error = run(model(BAR.replace("1.0, 1)", "1.0, 7)")), [100, 5]).errors[0]
+    assert "bar.py, line 8" in error and "none found with tag: 7" in error
+
+
+def test_a_missing_solver_is_bad_input(model, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openseespy.opensees", None)
+    with pytest.raises(InputError, match=r"pip install 'betalink\[opensees\]'"):
+        model(BAR)
