@@ -95,6 +95,9 @@ class CommandBackend(ProgramBackend):
         with faults:
             sites = self._sites(context)
         faults.raise_if_any()
+        if not self.templates.used:
+            remedy = f"write {'NAME'.join(table.delimiters)} in a template or an argument"
+            raise InputError(f"no input reaches the solver; {remedy}", ("templates",))
         self.outputs = {n: place_of(o.file or STDOUT) for n, o in table.responses.items()}
         self._copy_named_files()
         rounding, warnings = self.templates.rounding()
@@ -121,8 +124,6 @@ class CommandBackend(ProgramBackend):
 
     def _sites(self, context: Context) -> dict[str, FieldSite]:
         sites, used = read_sites(self.table.fields, context), self.templates.used
-        if not used and not self.table.templates:
-            raise InputError("no input reaches the solver; add templates, or placeholders here")
         for name in context.spec.fields:
             if name in used and name not in sites:
                 raise InputError("is missing; list the points where it is needed", ("fields", name))

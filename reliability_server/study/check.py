@@ -87,8 +87,9 @@ def _compare_gradients(
     # A response that is zero by symmetry holds only the round-off of the others.
     noise = np.maximum(values * precision, values.max() * np.finfo(float).eps) / scheme.step
     gap = np.abs((by_x - differenced[0]) * spread).max(axis=1)
-    error = float(np.max(gap / np.maximum(size + 1e4 * noise, np.finfo(float).tiny)))
-    if error <= max(1e-3, scheme.step**2):
+    allowed = max(1e-3, scheme.step**2)
+    error = float(np.max(gap / np.maximum(size + 10 * noise / allowed, np.finfo(float).tiny)))
+    if error <= allowed:
         return replace(check, gradient_error=error)
     if check.noise is None and ((noisy := _with_noise(check, g, u)).noise or 0) > g.precision:
         return _compare_gradients(noisy, g, responses, u, by_x)  # the differences may be at fault

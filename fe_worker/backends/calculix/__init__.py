@@ -16,7 +16,7 @@ from fe_worker.backends.calculix.deck import KEY, Deck, has, read_deck
 from fe_worker.backends.calculix.job import Job, at_means
 from fe_worker.backends.calculix.mesh import DeckMesh
 from fe_worker.backends.calculix.responses import Request, Response, request
-from fe_worker.backends.calculix.results import error_in, ignored_input, read_response
+from fe_worker.backends.calculix.results import error_in, ignored_input, modal_value, read_response
 from fe_worker.backends.external.outputs import read_output
 from fe_worker.backends.external.process import STDERR, STDOUT, require_success
 from fe_worker.backends.external.program import Arguments, ProgramBackend, ProgramTable
@@ -30,7 +30,7 @@ from protocol.tables import validate
 
 _REMEDY = "install CalculiX (on Debian: apt install calculix-ccx), or give its path as command"
 _PRINTED = 5e-7  # half a unit in the seventh digit
-_ITERATED = 1e-5  # what the default convergence criteria of a non-linear step leave
+_ITERATED = 1e-5  # what the iterations of a non-linear or a buckling step leave
 _NONLINEAR = ("*PLASTIC", "*CREEP", "*DEFORMATIONPLASTICITY", "*HYPERELASTIC", "*CONTACTPAIR")
 
 
@@ -45,7 +45,7 @@ class CalculixTable(ProgramTable):
     command: Arguments = ["ccx"]
     """The solver's program."""
     precision: Precision | None = None
-    """The relative noise of the responses. Default: 5e-7, or 1e-5 for a non-linear deck."""
+    """The relative noise of the responses. Default: 5e-7, or 1e-5 for non-linear or buckling."""
 
 
 class CalculixBackend(ProgramBackend):
@@ -58,11 +58,11 @@ class CalculixBackend(ProgramBackend):
         templates = Templates(context.spec, ("{{", "}}"), "")
         mesh = DeckMesh(deck.model, partial(at_means, templates))
         self.requests = self._requests(deck, mesh, templates)
-        steps = {r.step for r in self.requests.values() if r.response.buckling}
-        self.scales = {s: buckling.LOAD_SCALE for s in steps if buckling.can_scale(deck, s)}
+        steps = {r.step: r for r in self.requests.values() if r.response.buckling}
+        self.scaled = {s: wanted for s, wanted in steps.items() if buckling.can_scale(deck, s)}
         for step in steps:
             buckling.tighten(deck.steps[step])
-        self.job = Job(deck, mesh, templates, self.scales)
+        self.job = Job(deck, mesh, templates)
         if not templates.used:
             raise InputError("has no placeholder; write {{NAME}} where an input belongs", KEY)
         rounding, warnings = templates.rounding()
@@ -71,7 +71,7 @@ class CalculixBackend(ProgramBackend):
             responses=tuple(table.responses),
             fields={name: mesh.site(e.tolist()) for name, e in self.job.elements.items()},
             precision=max(table.precision or _noise(deck), rounding),
-            warnings=(*warnings, *map(buckling.unscaled_warning, steps - self.scales.keys())),
+            warnings=(*warnings, *map(buckling.unscaled_warning, steps.keys() - self.scaled)),
             version=self._version(),
         )
 
@@ -106,7 +106,21 @@ class CalculixBackend(ProgramBackend):
         raise InputError(f"'{self.table.command[0]}' {cause}{errors}", ("command",))
 
     def run_in(self, folder: Path, named: Mapping[str, Any]) -> Floats:
-        (folder / "job.inp").write_text(self.job.text(named), "utf-8")
+        scales = dict.fromkeys(self.scaled, buckling.FIRST_SCALE)
+        for _ in range(buckling.MOST_SOLVES):
+            dat, sta = self._solve_deck(folder, self.job.text(named, scales))
+            better = {
+                step: buckling.better_scale(scales[step], modal_value(wanted, dat, 1))
+                for step, wanted in self.scaled.items()
+            }
+            if better == scales:
+                return np.array([self._read(name, dat, sta, scales) for name in self.requests])
+            scales = better
+        raise RunError("the buckling factor does not follow the step's loads; is the step loaded?")
+
+    def _solve_deck(self, folder: Path, text: str) -> tuple[str, str]:
+        """The .dat and the .sta file of a job that went well."""
+        (folder / "job.inp").write_text(text, "utf-8")
         status = self.execute(folder, [*self.table.command[1:], "-i", "job"], self.table.timeout)
         log = read_output(folder / STDOUT)
         if error := error_in(log):
@@ -119,13 +133,12 @@ class CalculixBackend(ProgramBackend):
         if ignored := ignored_input(log):
             message = f"CalculiX does not know '{ignored}' in the deck, and ignores it. Mend it."
             self.notices["ignored_input"] = Notice("ignored_input", message)
-        dat, sta = read_output(folder / "job.dat"), read_output(folder / "job.sta")
-        return np.array([self._read(name, dat, sta) for name in self.requests])
+        return read_output(folder / "job.dat"), read_output(folder / "job.sta")
 
-    def _read(self, name: str, dat: str, sta: str) -> float:
+    def _read(self, name: str, dat: str, sta: str, scales: Mapping[int, float]) -> float:
         wanted = self.requests[name]
         try:
-            return read_response(wanted, dat, sta) * self.scales.get(wanted.step, 1.0)
+            return read_response(wanted, dat, sta) * scales.get(wanted.step, 1.0)
         except RunError as error:
             raise RunError(f"cannot read {name}: {error}") from None
 
@@ -133,4 +146,4 @@ class CalculixBackend(ProgramBackend):
 def _noise(deck: Deck) -> float:
     cards = [card for step in deck.steps for card in step]
     large = any(card.options.get("NLGEOM", "NO") != "NO" for card in cards)
-    return _ITERATED if large or has(deck.model, *_NONLINEAR) else _PRINTED
+    return _ITERATED if large or has(deck.model, *_NONLINEAR) or has(cards, "*BUCKLE") else _PRINTED

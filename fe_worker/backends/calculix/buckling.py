@@ -1,8 +1,8 @@
-"""Keeps CalculiX from passing over the lowest buckling factor.
+"""Keeps CalculiX's buckling factors in the range where they are right.
 
 It looks for the factors near 1, and misses those below about a half: an overloaded column then
-reports a higher mode's factor, and seems safe. So the step's loads are scaled down for the solver,
-and its factors scaled back.
+reports a higher mode's factor, and seems safe. Large factors drown in round-off: 4 % at a million,
+for a slender column. So a step's loads are scaled for the solver, and its factors scaled back.
 """
 
 from collections.abc import Iterable
@@ -11,8 +11,16 @@ from fe_worker.backends.calculix.deck import Card, Deck, has
 from fe_worker.backends.external.template import Line
 from protocol.model import Notice
 
-LOAD_SCALE = 1e-3
+FIRST_SCALE = 0.02  # with it, factors from 0.4 to 40 need no second solve
+MOST_SOLVES = 6
+_LEAST, _AIM, _GREATEST = 20, 100, 2000
 _TOLERANCE = "1.e-9"  # the default, 0.01, is too coarse for finite differences
+
+
+def better_scale(scale: float, lowest_factor: float) -> float:
+    """The same scale, if the factor that the solver found with it can be trusted."""
+    size = abs(lowest_factor)
+    return scale if _LEAST <= size <= _GREATEST else scale * (size or 1) / _AIM
 
 
 def can_scale(deck: Deck, index: int) -> bool:
@@ -40,5 +48,5 @@ def unscaled_warning(index: int) -> Notice:
     return Notice(
         "buckling_factor",
         f"CalculiX can miss a buckling factor below 1 in step {index + 1}, and give a higher one. "
-        "Load that step lightly, so that its factors lie well above 1 even at failure.",
+        "Scale that step's loads so that its factors lie between 10 and 1000, even at failure.",
     )

@@ -22,28 +22,23 @@ _MATERIAL_DATA = re.compile(
     r"|ELECTRICALCONDUCTIVITY|MAGNETICPERMEABILITY|FLUIDCONSTANTS|MOHRCOULOMB(HARDENING)?"
     r"|RATEDEPENDENT)"
 )
-LOADS = ("*CLOAD", "*DLOAD")
 
 
 @dataclass(frozen=True)
 class _Piece:
     passage: Passage
     elements: Ints | None = None  # those for which it is repeated
-    load_scale: float = 1.0
+    loads_of: int = -1  # the step whose forces or pressures it holds, if any
 
 
 class Job:
-    """`load_scales` multiplies the forces and pressures of some steps, counted from 0."""
-
-    def __init__(
-        self, deck: Deck, mesh: DeckMesh, templates: Templates, load_scales: Mapping[int, float]
-    ) -> None:
+    def __init__(self, deck: Deck, mesh: DeckMesh, templates: Templates) -> None:
         self.templates = templates
         self.pieces = self._model(deck.model, mesh)
         for index, step in enumerate(deck.steps):
             for card in (*step, new_card("*END STEP")):
-                scale = load_scales.get(index, 1.0) if card.keyword in LOADS else 1.0
-                self.pieces.append(replace(self._plain([card]), load_scale=scale))
+                loads_of = index if card.keyword in ("*CLOAD", "*DLOAD") else -1
+                self.pieces.append(replace(self._plain([card]), loads_of=loads_of))
         self.elements: dict[str, Ints] = {}  # those of each field, in rising order
         for piece in self.pieces:
             for name in piece.passage.fields:
@@ -55,19 +50,18 @@ class Job:
             message = "a field takes no point's number here: each element gets its own value"
             raise InputError(f"{next(iter(templates.points))}: {message}", KEY)
 
-    def text(self, named: Mapping[str, Any]) -> str:
-        return "".join(self._render(piece, named) for piece in self.pieces)
+    def text(self, named: Mapping[str, Any], load_scales: Mapping[int, float]) -> str:
+        """`load_scales` multiplies the forces and pressures of some steps, counted from 0."""
+        return "".join(self._render(p, named, load_scales.get(p.loads_of)) for p in self.pieces)
 
-    def _render(self, piece: _Piece, named: Mapping[str, Any]) -> str:
+    def _render(self, piece: _Piece, named: Mapping[str, Any], scale: float | None) -> str:
         values = dict(named)
         if piece.elements is not None:
             values[COUNTER] = piece.elements
             for name in piece.passage.fields:
                 values[name] = named[name][np.searchsorted(self.elements[name], piece.elements)]
         text = piece.passage.render(values)
-        if piece.load_scale != 1:
-            text = _scale_loads(text, piece.load_scale)
-        return fit_numbers(text)
+        return fit_numbers(text if scale is None else _scale_loads(text, scale))
 
     def _model(self, cards: Sequence[Card], mesh: DeckMesh) -> list[_Piece]:
         blocks = _blocks(cards)

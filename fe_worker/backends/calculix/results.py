@@ -40,7 +40,7 @@ def ignored_input(log: str) -> str | None:
 def read_response(request: Request, dat: str, sta: str) -> float:
     response = request.response
     if response.quantity in MODAL:
-        return _modal_value(request, dat)
+        return modal_value(request, dat, getattr(response, response.quantity))
     blocks = _blocks(request, dat, sta)
     increments = [_values(request, block) for block in (blocks if response.peak else blocks[-1:])]
     if response.take is None and response.element is not None:
@@ -83,13 +83,12 @@ def _values(request: Request, block: _Block) -> Floats:
         return table[:, _COMPONENTS.get(component, 0)]
     principal = np.linalg.eigvalsh(table[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
     if component == "von_mises":
-        return np.asarray(np.sqrt(1.5 * 3 * principal.var(axis=1)))
+        return np.asarray(np.sqrt(4.5 * principal.var(axis=1)))
     return principal[:, -1 if component == "max_principal" else 0]
 
 
-def _modal_value(request: Request, dat: str) -> float:
+def modal_value(request: Request, dat: str, mode: int) -> float:
     quantity = request.response.quantity
-    mode = getattr(request.response, quantity)
     # Up to ten lines of headings lie between the title and the rows.
     tables = re.findall(rf"{_TITLES[quantity]} *\n((?:.*\n){{0,10}}?)((?: *\d+ +\S.*\n)+)", dat)
     if len(tables) <= request.table:

@@ -88,7 +88,7 @@ def _number_at(match: re.Match[str]) -> str:
         match = _NEXT_WORD.match(text, match.end()) or match
         number = NUMBER.match(text, match.start(1))
         # A unit or a full stop may follow, but not the rest of a number that is broken.
-        whole = number and not re.match(r"[eEdD][-+]?(\s|$)|[-+.]\d", text[number.end() :][:3])
+        whole = number and not re.match(r"[eEdD][-+]?(\s|$)|[-+.]\d|[#*]", text[number.end() :][:3])
         comma = number and "." not in number[0] and re.match(r",\d", text[number.end() :][:2])
         found = number[0] if number and whole and not comma else match[1]
     else:
@@ -112,12 +112,16 @@ def _from_json(text: str, key: str) -> list[str]:
     for part in [key] if whole else re.findall(r"[^.\[\]]+", key):
         if isinstance(item, dict) and part in item:
             item = item[part]
-        elif isinstance(item, list) and re.fullmatch(r"-?\d+", part) and item[int(part) :][:1]:
+        elif isinstance(item, list) and _is_index(part, item):
             item = item[int(part)]
         else:
             remedy = f"; {suggest(part, item)}" if isinstance(item, dict) else ""
             raise RunError(f"it has no '{part}'{remedy}")
     return [str(value) for value in (item if isinstance(item, list) else [item])]
+
+
+def _is_index(part: str, items: list[Any]) -> bool:
+    return bool(re.fullmatch(r"-?[0-9]{1,12}", part)) and -len(items) <= int(part) < len(items)
 
 
 def _from_table(text: str, column: str | int) -> list[str]:

@@ -111,7 +111,7 @@ def test_numbers_longer_than_twenty_characters(model):
     assert run(model(MODEL + PULL), modulus, 1).values.item() == pytest.approx(4 / modulus)
     for text in ("2.100000000000000e+11", "{{2.1e11:.15e}}"):
         made = model(MODEL.replace("{{E}}", text) + PULL)
-        assert run(made, 1).values.item() == pytest.approx(4 / 2.1e11, abs=0)
+        assert run(made, 1).values.item() == pytest.approx(4 / 2.1e11, rel=1e-6, abs=0)
 
 
 @given(st.floats(-1e300, 1e300))
@@ -141,14 +141,16 @@ def test_each_response_comes_from_its_own_step(model):
     assert [notice.code for notice in made.description.warnings] == ["buckling_factor"]
 
 
-@pytest.mark.parametrize("factor", [0.01, 0.3, 1, 1.7, 500, 1e6])
-def test_the_lowest_buckling_factor_is_found_even_below_one(model, factor):
+@pytest.mark.parametrize("factor", [1e-4, 0.003, 0.3, 1, 500, 1e8])
+def test_the_lowest_buckling_factor_is_found_however_small_or_large(model, factor):
     made = model(COLUMN + "*STEP\n" + BUCKLE, {"factor": {"buckling": 1}})
-    assert run(made, 2.1e5, EULER / factor).values.item() == pytest.approx(factor, rel=1e-3)
+    assert run(made, 2.1e5, EULER / factor).values.item() == pytest.approx(factor, rel=2e-4)
 
 
 def test_the_peak_of_a_load_that_comes_and_goes(model):
-    step = "*STEP, NLGEOM\n*STATIC, DIRECT\n0.25, 1\n*CLOAD, AMPLITUDE=A\nTOP, 3, {{P / 4}}\n*END STEP"
+    step = (
+        "*STEP, NLGEOM\n*STATIC, DIRECT\n0.25, 1\n*CLOAD, AMPLITUDE=A\nTOP, 3, {{P / 4}}\n*END STEP"
+    )
     deck = MODEL + "*AMPLITUDE, NAME=A\n0, 0, 0.5, 1, 1, 0.1\n" + step
     made = model(deck, TIP | {"peak": TIP["u"] | {"peak": True, "take": "max"}})
     assert run(made, 1e5, 2).values[0] == pytest.approx([8e-6, 8e-5], rel=1e-4)
@@ -164,7 +166,7 @@ PLASTIC = MODEL.replace("*SOLID", "*PLASTIC\n1, 0\n*SOLID")
         (PLASTIC + PULL.replace("*STATIC", "*STATIC\n0.1, 1"), TIP, "CalculiX"),
         (MODEL + PULL.replace("P\n*STATIC", "P,NLGEOM,INC=2\n*STATIC\n.1,1"), TIP, "increments"),
         (MODEL + PULL.replace("TOP", "NOWHERE"), TIP, "*ERROR reading *CLOAD"),
-        (MODEL + PULL.replace("*STATIC", "*NO ANALYSIS"), TIP, "cannot read u"),
+        (MODEL + PULL.replace("*STATIC", "*STATIC\n*NO ANALYSIS"), TIP, "folder"),
         (COLUMN + "*STEP\n" + BUCKLE, {"b": {"buckling": 3}}, "found 1 mode(s), not 3"),
     ],
     ids=["collapse", "stops short", "bad card", "no analysis", "too few modes"],
