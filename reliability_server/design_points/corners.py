@@ -31,6 +31,7 @@ def find_corner(
     planes, u = list(planes), planes[-1].u
     near = max(10 * tolerance, 0.0 if terrain.exact else 8 * terrain.differences.step)
     gaps: list[float] = []  # since the surface was last reached
+    lost = 0  # how often a face was not found again
     for _ in range(30 + min(terrain.dimension, 20)):
         if (corner := _corner_of(planes)) is None:
             return None
@@ -52,6 +53,8 @@ def find_corner(
             offset = max(near / 2, -2 * gaps[-1])
             fresh = [_retake(terrain, faces, k, u, offset) for k in range(len(faces))]
             planes, gaps = [plane for plane in fresh if plane is not None], []
+            if (lost := lost + (len(planes) < len(faces))) == 3:
+                return None
         planes = [plane for plane in planes if plane.usable]
     return None
 
@@ -87,9 +90,10 @@ def _retake(
     while True:
         plane = terrain.plane(u + offset * way / (norm(way) or 1.0))
         unlike = [norm(plane.gradient - other.gradient) for other in faces]
-        offset *= 4
-        if np.argmin(unlike) == index or offset > age:
+        if np.argmin(unlike) == index:
             return plane
+        if (offset := 4 * offset) > age:
+            return None
 
 
 def _is_sharp(terrain: Terrain, faces: list[Plane]) -> bool:

@@ -44,5 +44,7 @@ def _bisect(terrain: Terrain, low: Floats, high: Floats) -> Floats | None:
         low, at_low = np.where(past[:, None], low, middle), np.where(past, at_low, values)
         high, at_high = np.where(past[:, None], middle, high), np.where(past, values, at_high)
         rises.append(at_high - at_low)
+        if not (rises[-1] > rises[0] / 8).all():
+            return None
     steady = (rises[-1] > 0.7 * rises[-4]) & (rises[-1] > 10 * terrain.noise)
     return (low + high) / 2 if steady.all() else None

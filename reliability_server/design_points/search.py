@@ -125,7 +125,7 @@ class Search:
         if self.rejected is None:
             return False
         u, value = self.rejected
-        return value - here.value > 5 * (here.slope * norm(u - here.u) + self.terrain.noise)
+        return value - here.value > 2 * (here.slope * norm(u - here.u) + self.terrain.noise)
 
     def _past_obstacle(self, here: Plane) -> DesignPoint | None:
         """Not even a short step helps: a kink or a jump may lie just ahead."""

@@ -120,6 +120,10 @@ class Surveyor:
             checked = self.points[0]
             self._probe_around(checked, probes)
             searches -= self._follow_unexplained(_WELL_BEFORE, searches, patience=1)
+            if searches and (start := self._lowest_behind()) is not None:
+                self._started.append(start)
+                self.search(start)
+                searches -= 1
         self._drop_saddles()
         self.complete = True
 
@@ -178,6 +182,15 @@ class Surveyor:
         normals = terrain.side * np.array([point.alpha for point in self.points])
         fronts = share * distances - slack
         return [u for u in within if norm(u) < distances[0] - slack or (normals @ u < fronts).all()]
+
+    def _lowest_behind(self) -> Floats | None:
+        """A point where H has fallen well below the origin's, though it leads to no known point."""
+        normals = self.terrain.side * np.array([point.alpha for point in self.points])
+        low = [seen for seen in self.terrain.visited if 0 < seen[1] < 0.8 * self.terrain.at_origin]
+        for u, _ in sorted(low, key=lambda seen: seen[1]):
+            if (normals @ u < 1e-6).all() and self._is_new_way(u, 0.85):
+                return u
+        return None
 
     def _overshot(self, start: Floats) -> bool:
         return not self.points or abs(self.points[0].beta) > norm(start)

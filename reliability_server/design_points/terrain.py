@@ -63,13 +63,10 @@ class Terrain:
             raise Stopped("budget") from None
         plane = Plane(u, self.side * float(values[0]), self.side * gradients[0])
         self.visited.append((u, plane.value))
-        if not self._gradient_checked and np.isfinite(plane.value):
-            self._gradient_checked = True
-            if not self._predicts(plane):
-                # If noise is not the cause then a kink is, which the differences straddled.
-                nudge = 0.0 if self.measure_noise(u) else 0.01
-                return self.plane(u + nudge * fixed_directions(1, self.dimension)[0])
-        return plane
+        if self._gradient_checked or not np.isfinite(plane.value):
+            return plane
+        self._gradient_checked = True
+        return self._checked(plane)
 
     def blur(self, plane: Plane) -> tuple[float, float]:
         """How far noise may move the plane, and by what angle it may turn it."""
@@ -106,15 +103,21 @@ class Terrain:
         beyond = [u for u, value in self.visited if value < -2 * self.noise]
         return min(beyond, key=norm, default=None)
 
-    def _predicts(self, plane: Plane) -> bool:
-        """Whether finite differences hold over a longer step, as they would not under noise."""
+    def _checked(self, plane: Plane) -> Plane:
+        """The plane if its finite differences hold over a longer step; else a better one."""
         if not plane.usable:
-            return False
-        length = min(30 * self.differences.step, 0.1)
-        step = length * (fixed_directions(1, self.dimension)[0] + 0.5 * plane.normal)
-        miss = self.value(plane.u + step) - plane.value - plane.gradient @ step
+            return self.plane(plane.u) if self.measure_noise(plane.u) else plane
+        length, way = min(30 * self.differences.step, 0.1), fixed_directions(1, self.dimension)[0]
+        step = length * (way + 0.5 * plane.normal)
+        miss = abs(self.value(plane.u + step) - plane.value - plane.gradient @ step)
         expected = 4 * self.noise * (1 + length / self.differences.step)
-        return bool(abs(miss) <= (1e-3 + 3 * length) * length * plane.slope + expected)
+        if miss <= (1e-3 + 3 * length) * length * plane.slope + expected:
+            return plane
+        if self.measure_noise(plane.u):
+            return self.plane(plane.u)
+        if miss > 5 * length * plane.slope:  # what looked like a slope was curvature
+            return plane._replace(gradient=np.zeros(self.dimension))
+        return self.plane(plane.u + 0.01 * way)  # the differences straddled a kink
 
     def _afford(self, runs: int) -> None:
         if self.g.runs.evaluations + runs > self._limit:

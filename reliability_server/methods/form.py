@@ -26,7 +26,7 @@ class Options(SearchOptions):
 
 
 def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
-    """Pf = Φ(-beta) (Sudret & Der Kiureghian 2000, I, 4.2), or a multinormal integral."""
+    """Pf = Φ(-beta) (Sudret & Der Kiureghian 2000, I, chapter 4), or a multinormal integral."""
     components = Components(options, rng)
     try:
         event = Event(components.cut_sets(g))
@@ -132,10 +132,12 @@ def _not_flat(survey: Survey) -> Iterator[Notice]:
         )
     elif not 0.5 < (factor := survey.curvature_factor()) < 2:
         way = "low" if (factor > 1) == (survey.side > 0) else "high"
+        times = max(factor, 1 / factor)
+        size = "far" if times > 10 or survey.side < 0 else f"about {times:.0f} times"
         yield Notice(
             "curved",
-            f"The surface is strongly curved at the design point, so the first-order Pf is likely "
-            f'to be far too {way}. Use method = "auto".',
+            f"Runs beside the design point show a curved surface: the first-order Pf seems {size} "
+            f'too {way}. Use method = "sorm" or "auto".',
         )
 
 
