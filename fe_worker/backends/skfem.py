@@ -31,7 +31,7 @@ class SkfemBackend(Backend):
             fields=setup.sites,
             gradients=("auto", "adjoint", "direct"),
             precision=setup.precision,
-            operations=("picture",),
+            operations=("picture", "galerkin"),
             warnings=setup.warnings,
         )
         self._static = any(response.static for response in self.responses.values())
@@ -89,6 +89,10 @@ class SkfemBackend(Backend):
 
     @np.errstate(all="ignore")
     def operate(self, operation: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        if operation == "galerkin":
+            from fe_worker.fem.galerkin import galerkin
+
+            return galerkin(self.model, self.responses, lambda x: self.sample(x)[0], arguments)
         if operation != "picture":
             return super().operate(operation, arguments)
         from fe_worker.fem.picture import picture

@@ -1,0 +1,1 @@
+"""The ways to the means and covariances of quantities."""

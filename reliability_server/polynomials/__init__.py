@@ -1,0 +1,1 @@
+"""Polynomial chaos: orthonormal polynomials of the inputs, fitted or solved for."""

@@ -1,0 +1,128 @@
+"""The reliability of a polynomial, checked on the true model where it matters."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from protocol.arrays import Floats
+from protocol.model import Notice
+from reliability_server.design_points import DesignPoint, find_design_point, find_design_points
+from reliability_server.design_points.point import norm
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.evaluation.runs import BudgetExhausted
+from reliability_server.results import Result, no_answer
+from reliability_server.sampling.importance import ImportanceSampler
+from reliability_server.sampling.mixture import Mixture
+from reliability_server.sampling.plain import PlainSampler
+from reliability_server.sampling.sampler import Sampler
+from reliability_server.surrogates.stand_in import Function, stand_in
+
+CHECKS = 16  # true runs at the polynomial's failures, beside the one at its design point
+_MOST_SAMPLES = 400_000
+_LARGE_SHIFT = 0.05  # in beta
+_LARGE_FACTOR = 1.2  # on Pf
+
+
+@dataclass(frozen=True)
+class Check:
+    """How far the true surface lies beyond the polynomial's, in standard deviations."""
+
+    at_design_point: float  # NaN if the run failed
+    at_failures: Floats
+
+
+def reliability_of(
+    g: LimitState, polynomial: Function, target_cov: float, rng: np.random.Generator
+) -> Result:
+    """Beta by FORM and Pf by importance sampling (Sudret & Der Kiureghian 2000, II 5.2.2)."""
+    surrogate = stand_in(g, polynomial)
+    scout = PlainSampler(surrogate, rng)  # runs are free here, and show where else to search
+    scout.run(0.1, most=20_000)
+    starts = sorted(scout.failures.points, key=norm)[:3]
+    points = find_design_points(surrogate, rng, starts=starts).points
+    if not points:
+        return no_answer(
+            "no_failure",
+            "The polynomial has no design point: it does not change sign within reach. Check the "
+            "limit state's sign and units: failure is a value <= 0. Or use auto.",
+        )
+    nearest, likely = points[0], scout.estimate().pf > 0.5
+    sampler: Sampler = scout
+    # With many inputs the origin can fail where little else does, and its neighbours mislead.
+    if (nearest.beta < 0) == likely:
+        shares = np.maximum(ndtr(-np.abs([point.beta for point in points])), 1e-300) ** 0.5
+        density = Mixture.about(np.array([point.u for point in points]), shares).defended(0.2)
+        sampler = ImportanceSampler(surrogate, rng, density, survival=likely)
+    sampler.run(min(target_cov / 5, 0.01), most=_MOST_SAMPLES)
+    estimate = sampler.estimate()
+    if not len(sampler.failures.points) or estimate.pf <= 0:
+        message = "Sampling the polynomial showed no failure region of any size. Use auto."
+        return no_answer("no_failure", message)
+
+    weights = sampler.failures.weights
+    picked = rng.choice(sampler.failures.points, CHECKS, p=weights / weights.sum())
+    check = _check(g, surrogate, np.vstack([nearest.u, picked]))
+    low, high = _corrected(estimate.pf, estimate.interval, check)
+    result = Result(
+        status="converged",
+        pf=estimate.pf,
+        beta=nearest.beta,
+        approximation="polynomial chaos",
+        cov=(high - low) / (3.92 * estimate.pf),
+        interval=(low, high),
+        design_point=g.space.by_name(g.space.to_physical(nearest.u[None])[0]),
+        importance=g.space.importance(nearest.gradient),
+        explanation=(
+            f"Beta is FORM's on the polynomial, and Pf comes from {sampler.samples:,} samples of "
+            f"it. The interval allows for the polynomial's error at {CHECKS} of its failures, but "
+            "not for a failure mode that it lacks.",
+        ),
+        details={"u": nearest.u.tolist(), "beta_shift": check.at_design_point},
+    )
+    return _with_doubts(result, g, nearest, check)
+
+
+def _check(g: LimitState, surrogate: LimitState, u: Floats) -> Check:
+    """The first point is the design point."""
+    values, gradients = surrogate.gradients(u, trial=True)
+    with np.errstate(all="ignore"):
+        shifts = (g.values(u, trial=True) - values) / [norm(gradient) for gradient in gradients]
+    return Check(float(shifts[0]), shifts[1:])
+
+
+def _corrected(pf: float, interval: tuple[float, float], check: Check) -> tuple[float, float]:
+    """The sampling interval, widened to what it would be with the surface moved as measured."""
+    side = 1 if pf < 0.5 else -1  # the rarer of failure and survival is the one that scales
+    rare, ends = min(pf, 1 - pf), np.array(interval if side > 0 else 1 - np.array(interval))
+    index = -float(ndtri(max(rare, 1e-300)))
+    # Where the model gives no value, nothing speaks against the worst.
+    shifts = np.nan_to_num(check.at_failures, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+    moved = ndtr(-index - side * shifts)
+    reach = float(stdtrit(len(moved) - 1, 0.99)) * moved.std(ddof=1) / np.sqrt(len(moved))
+    factors = np.array([max(moved.mean() - reach, moved.min()), moved.mean() + reach]) / ndtr(
+        -index
+    )
+    low, high = ends.min() * min(factors[0], 1), min(ends.max() * max(factors[1], 1), 1.0)
+    return (float(low), float(high)) if side > 0 else (float(1 - high), float(1 - low))
+
+
+def _with_doubts(result: Result, g: LimitState, nearest: DesignPoint, check: Check) -> Result:
+    assert result.pf is not None and result.interval is not None
+    low, high = result.interval
+    remedy = "Polynomials are least accurate in the tails: raise order or samples, or use auto."
+    if abs(check.at_design_point) <= _LARGE_SHIFT:
+        if result.pf / _LARGE_FACTOR <= low and high <= result.pf * _LARGE_FACTOR:
+            return result
+        message = f"Runs of the true model put Pf anywhere from {low:.2g} to {high:.2g}. {remedy}"
+        return replace(result, warnings=(Notice("wrong_tail", message),))
+    found = "The true model does not have G = 0 at the polynomial's design point"
+    details = dict(result.details)
+    with suppress(BudgetExhausted):
+        start = nearest.u if np.isfinite(check.at_design_point) else None
+        true = find_design_point(g, start, tolerance=0.02, max_runs=50 + 10 * g.dimension)
+        if true.converged:
+            found += f": FORM on the model gives beta = {true.beta:.2f}, not {nearest.beta:.2f}"
+            details["model_beta"] = true.beta
+    return replace(result, details=details, warnings=(Notice("wrong_tail", f"{found}. {remedy}"),))
