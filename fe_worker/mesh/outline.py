@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from fe_worker.mesh.cells import KINDS
 from fe_worker.mesh.data import Block, Group, Mesh
 from protocol.arrays import Bools, Floats, Ints
 
-_SHARP = np.cos(np.radians(30))
-_STRAIGHT = np.cos(np.radians(0.1))
+_SHARP = {False: 30, True: 65}  # degrees; quadratic cells follow a curve in longer steps
+_STRAIGHT = 0.1
 _LINEAR = {(len(k.corners), k.dimension): name for name, k in KINDS.items() if not k.between}
 
 
@@ -47,7 +49,7 @@ def outline(mesh: Mesh, groups: Sequence[Group]) -> tuple[list[list[Block]], Int
         if len(levels) > 1:
             regions = [_within(level, mark) for mark in marks]
         facets = [block for block in named if KINDS[block.kind].dimension == dimension - 1]
-        level = _borders(mesh.points, level, dimension, regions, facets)
+        level = _borders(mesh, level, dimension, regions, facets)
     lone = [_lone_nodes(levels, mark) for mark in marks]
     return levels, np.concatenate([*(block.nodes[:, 0] for block in level), *lone, _none()])
 
@@ -78,7 +80,7 @@ def _lone_nodes(levels: Sequence[Sequence[Block]], mark: Bools) -> Ints:
 
 
 def _borders(
-    points: Floats,
+    mesh: Mesh,
     level: Sequence[Block],
     dimension: int,
     regions: Sequence[Bools],
@@ -103,10 +105,11 @@ def _borders(
     paired = np.diff(starts, append=len(order)) == 2
     one, other = owner[order[starts[paired]]], owner[order[starts[paired] + 1]]
     goes_on = (one >= 0) & (other >= 0)
-    if dimension < points.shape[1] and level:
+    if dimension < mesh.points.shape[1] and level:
+        points, sharp = mesh.points, _SHARP[bool(KINDS[mesh.blocks[0].kind].between)]
         centres = np.vstack([points[block.nodes].mean(axis=1) for block in level])
         ends = points[nodes[order[starts[paired]], :dimension]]
-        goes_on[goes_on] = _smooth(ends[goes_on], centres, one[goes_on], other[goes_on])
+        goes_on[goes_on] = _smooth(ends[goes_on], centres, one[goes_on], other[goes_on], sharp)
     for region in regions if level else ():
         goes_on &= region[one] == region[other]
     paired[paired] = goes_on
@@ -119,7 +122,7 @@ def _borders(
     ]
 
 
-def _smooth(ends: Floats, centres: Floats, one: Ints, other: Ints) -> Bools:
+def _smooth(ends: Floats, centres: Floats, one: Ints, other: Ints, sharp: float) -> Bools:
     """Whether two cells that share a point or an edge continue each other, flat or curved."""
     inwards = centres[[one, other]] - ends[:, 0]
     if ends.shape[1] == 2:
@@ -127,8 +130,11 @@ def _smooth(ends: Floats, centres: Floats, one: Ints, other: Ints) -> Bools:
         along /= np.linalg.norm(along, axis=-1, keepdims=True).clip(min=1e-300)
         inwards -= np.vecdot(inwards, along)[..., None] * along
     inwards /= np.linalg.norm(inwards, axis=-1, keepdims=True).clip(min=1e-300)
-    cosine = -np.vecdot(inwards[0], inwards[1])
-    straight = cosine > _STRAIGHT
+    bend = np.degrees(np.arccos(-np.vecdot(inwards[0], inwards[1]).clip(-1, 1)))
+    straight = bend < _STRAIGHT
     # A flat stretch ends at the slightest bend, so that a fillet does not follow its neighbour.
-    flat = _mask(len(centres), np.r_[one[straight], other[straight]])
-    return np.asarray(straight | ((cosine > _SHARP) & ~flat[one] & ~flat[other]))
+    links = np.ones(straight.sum()), (one[straight], other[straight])
+    _, stretch = connected_components(sparse.csr_array(links, shape=(len(centres),) * 2), False)
+    by_chance = 4 if ends.shape[1] == 2 else 1  # a few triangles of a cylinder may share a plane
+    flat = np.bincount(stretch)[stretch] > by_chance
+    return np.asarray(straight | ((bend < sharp) & ~flat[one] & ~flat[other]))

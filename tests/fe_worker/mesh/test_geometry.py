@@ -5,6 +5,7 @@ from fe_worker.mesh.build import build_mesh
 from fe_worker.mesh.cells import KINDS, SHORT_NAMES
 from fe_worker.mesh.outline import nodes_of
 from protocol.errors import InputError
+from tests.support import EXAMPLES
 
 VALUES = {"a": 1.2, "b": 0.9, "L": 4.0}
 
@@ -148,3 +149,14 @@ def test_bad_moves_are_refused(move, message):
 def test_an_input_named_as_a_coordinate_is_not_guessed_at():
     with pytest.raises(InputError, match="rename the input 'x'"):
         build(grid("quad4", moves={"on": "right", "x": "x + 1"}), {"x": 1.0})
+
+
+def test_a_coarse_bolt_hole_shortens_with_the_plate_that_it_pierces():
+    table = {"file": "bracket/bracket.inp", "moves": {"on": "wall", "x": "a"}}
+    built = build_mesh(table, EXAMPLES.joinpath, {"a": 0}, keep=[])
+    before, after = built.mesh.points, built.geometry.points({"a": 2})
+    bore = np.hypot(before[:, 1] - 60, before[:, 2] - 15) < 6.01
+    assert after[bore, 0] == pytest.approx(2 + 0.8 * before[bore, 0], abs=0.15)
+    assert (after[:, 1:] == before[:, 1:]).all()
+    fillet = nodes_of(built.mesh, built.mesh.groups["fillet"])
+    assert after[fillet] == pytest.approx(before[fillet])
