@@ -62,6 +62,8 @@ def run_betalink(length: int, solve: bool) -> None:
     }
     backend_type, marks, values = find_backend("skfem"), [time.process_time()], [np.nan]
     backend = backend_type(Context(ModelSpec(table, variables=MEANS), Path, Path()))
+    # The first run would make these: the matrix's pattern and terms, and the unknowns' order.
+    assert backend.model.assembler.operator.nnz and backend.model.solver
     marks.append(time.process_time())
     if solve:
         x = np.array([MEANS[name] for name in backend.description.inputs])

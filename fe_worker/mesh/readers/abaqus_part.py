@@ -29,16 +29,19 @@ class Part:
         self.offsets: dict[str, int] = {}  # what each instance adds to its labels
         self.structural: list[Ints] = []  # elements that have a section, and so a stiffness
         labels = []
+        named = defaultdict(list)
         points: list[Floats] = [np.empty((0, 3))]
         for card in cards:
             if card.keyword == "NODE":
                 own, at = read_nodes(card)
                 labels.append(own)
                 points.append(at)
-                self._add("NSET", card.parameters.get("NSET"), own)
+                named["NSET", card.parameters.get("NSET")].append(own)
             elif card.keyword == "ELEMENT":
                 self.elements.append(read_elements(card))
-                self._add("ELSET", card.parameters.get("ELSET"), self.elements[-1].cells.labels)
+                named["ELSET", card.parameters.get("ELSET")].append(self.elements[-1].cells.labels)
+        for (kind, name), parts in named.items():  # at once: some files have a card for each cell
+            self._add(kind, name, joined(parts))
         self.points: Floats = np.vstack(points)
         self.labels["NSET"] = joined(labels)
         self.labels["ELSET"] = joined([elements.cells.labels for elements in self.elements])
@@ -102,14 +105,14 @@ class Part:
             return joined([self._find(kind, words, instance, at) for at, words in card.rows()])
         # A range may span numbers that are not in use.
         known = np.sort(self.labels[kind])
-        offset, found = self.offsets.get(instance.casefold(), 0), []
+        offset, found = self.offsets.get(instance.casefold(), 0), np.zeros(len(known), dtype=bool)
         for place, words in card.rows():
             first, last, step = ([label_of(word, place) for word in words] + [1, 1])[:3]
             if len(words) not in (2, 3) or last < first or not step:
                 raise place.error("GENERATE takes a first number, a last one and a step")
             low, high = np.searchsorted(known, [offset + first, offset + last + 1])
-            found.append(known[low:high][(known[low:high] - offset - first) % step == 0])
-        return joined(found)
+            found[low:high] |= (known[low:high] - offset - first) % step == 0
+        return known[found]
 
     def _find(self, kind: str, words: Iterable[str], instance: str, place: Place) -> Ints:
         """The labels that numbers and names of earlier sets stand for."""
