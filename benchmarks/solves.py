@@ -19,6 +19,17 @@ from reliability_server.probability.fields.expand import expand_fields
 from reliability_server.probability.fields.table import FieldTable
 
 STUDY = Path(__file__).parent.parent / "examples" / "foundation_fine.toml"
+ROWS = [
+    ("a value, ms", "value", None),
+    ("a value with its 50-term gradient, ms", "gradient", None),
+    ("bare: LAPACK's band Cholesky and solve, ms", "bare", None),
+    ("the same on the band as Betalink pads it, ms", "padded", None),
+    ("a plain scikit-fem script, ms", "plain", None),
+    ("value / bare (target: at most 1.3)", "value", "bare"),
+    ("value / padded bare", "value", "padded"),
+    ("plain script / value (target: at least 6 at the smaller size)", "plain", "value"),
+    ("with gradient / value (target: at most 1.5)", "gradient", "value"),
+]
 
 
 def foundation(across=60, down=30):
@@ -48,7 +59,7 @@ def measure(across, down, rounds):
     def bare(matrix, load):
         lapack.dpbsv(matrix, load, lower=True, overwrite_ab=True)
 
-    times = {"value": [], "gradient": [], "bare": [], "plain": []}
+    times = {"value": [], "gradient": [], "bare": [], "padded": [], "plain": []}
     rng = np.random.default_rng(0)
     for _ in range(rounds):
         x = rng.standard_normal((2, 4, field.terms))
@@ -56,7 +67,9 @@ def measure(across, down, rounds):
         times["gradient"].append(seconds(backend.evaluate, Batch(x[1], "auto")) / len(x[1]))
         sample = backend.sample(x[0, 0])[0]
         entries, load = model.assembler.entries(sample), model.right_side(sample)[band.order]
-        times["bare"].append(np.mean([seconds(bare, band.band(entries), load) for _ in x[0]]))
+        for name, width in (("bare", band.needed), ("padded", band.width)):
+            matrices = (band.band(entries)[: width + 1].copy(order="F") for _ in x[0])
+            times[name].append(np.mean([seconds(bare, matrix, load) for matrix in matrices]))
         times["plain"].append(seconds(plain.uy, field.values(x[0, 0])[matching]))
     ours, theirs = backend.solve(x[0, 0], None)[0][0], plain.uy(field.values(x[0, 0])[matching])
     assert abs(ours / theirs - 1) < 1e-9, "the two models differ"
@@ -67,18 +80,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=30, help="at the smaller size")
     rounds = parser.parse_args().rounds
-    print(
-        "| unknowns | value, ms | bare banded Cholesky, ms | plain script, ms | with gradient, ms "
-        "| value / bare (at most 1.3) | plain / value (at least 6) "
-        "| gradient / value (at most 1.5) |"
-    )
-    print("|---" * 8 + "|")
     with threadpool_limits(1):
-        for across, down, count in ((60, 30, rounds), (180, 90, max(rounds // 6, 1))):
-            unknowns, t = measure(across, down, count)
-            cells = [f"{1e3 * t[name]:.1f}" for name in ("value", "bare", "plain", "gradient")]
-            ratios = (t["value"] / t["bare"], t["plain"] / t["value"], t["gradient"] / t["value"])
-            print(f"| {unknowns:,} | " + " | ".join([*cells, *(f"{r:.2f}" for r in ratios)]) + " |")
+        results = dict([measure(60, 30, rounds), measure(180, 90, max(rounds // 4, 1))])
+    print("| unknowns | " + " | ".join(f"{unknowns:,}" for unknowns in results) + " |")
+    print("|---|---|---|")
+    for label, top, bottom in ROWS:
+        cells = (t[top] / t[bottom] if bottom else 1e3 * t[top] for t in results.values())
+        print(f"| {label} | " + " | ".join(f"{cell:.2f}" for cell in cells) + " |")
 
 
 if __name__ == "__main__":

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from fe_worker.fem.forms import Form, Operator
 from fe_worker.fem.inputs import Sample
-from fe_worker.fem.patches import Shape
+from fe_worker.fem.patches import Shape, remembered
 from protocol.arrays import Floats, Ints
 
 _CHUNK = 2**19  # numbers in a work array
-_OPERATOR_LIMIT = 30_000_000  # entries kept for moduli that vary from point to point: 360 MB
+_OPERATOR_LIMIT = 20_000_000  # entries kept for moduli that vary from point to point: 240 MB
 
 
 class Assembler:
@@ -43,7 +43,10 @@ class Assembler:
 
     def entries(self, sample: Sample) -> Floats:
         if sample.shape.nominal and self._kept:
-            entries, others = self.operator @ self.moduli(sample, self._kept), self._integrated
+            entries, others = (
+                self.operator @ self.moduli(sample, tuple(self._kept)),
+                self._integrated,
+            )
         else:
             entries, others = np.zeros(self.pattern.nnz + 1), list(self.forms)
         for form in others:
@@ -57,25 +60,28 @@ class Assembler:
         lower = sparse.csc_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
         return sparse.csr_array(lower + sparse.tril(lower, -1).T)
 
-    def moduli(self, sample: Sample, forms: Sequence[Form]) -> Floats:
+    @remembered
+    def moduli(self, sample: Sample, forms: tuple[Form, ...]) -> Floats:
         """All in a row: by form, then by matrix, then by point unless the form is uniform."""
         return np.concatenate(
             [
-                np.broadcast_to(modulus.value, 1 if form.uniform else form.patch.size)
+                modulus.value.reshape(-1)
+                if form.uniform or modulus.shape
+                else np.full(form.patch.size, modulus.value)
                 for form in forms
                 for modulus in form.moduli(sample)
             ]
         )
 
     @cached_property
-    def operator(self) -> sparse.csc_array:
+    def operator(self) -> sparse.csr_array:
         """From `moduli` to the entries, and one more that gathers those of held components."""
         blocks = [
             self._uniform_column(form, term) if form.uniform else self._point_columns(form, term)
             for form in self._kept
             for term in range(len(form.matrices))
         ]
-        return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csc")
+        return (blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csc")).tocsr()
 
     def _integrate(self, entries: Floats, form: Form, shape: Shape, moduli: list[Floats]) -> None:
         operator = form.operator(shape)

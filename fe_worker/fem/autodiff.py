@@ -166,7 +166,9 @@ def total(terms: Iterable[Traced]) -> Traced:
 
 def stack(arrays: Sequence[Traced]) -> Traced:
     """Side by side along a new last axis, after broadcasting."""
-    value = np.empty((*np.broadcast_shapes(*(array.shape for array in arrays)), len(arrays)))
+    shapes = {array.shape for array in arrays}
+    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
+    value = np.empty((*shape, len(arrays)))
 
     def push(place: int, tangent: Floats) -> Floats:
         result = np.zeros(value.shape)

@@ -6,14 +6,17 @@ load           = sum over points of  weight * B' density
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from fe_worker.fem.autodiff import Traced, scatter, total
+from fe_worker.fem.autodiff import Traced, product, scatter, total
 from fe_worker.fem.inputs import Quantity, Sample
 from fe_worker.fem.patches import Memory, Patch, Shape, remembered
 from protocol.arrays import Floats, Ints
+
+_SPARSE_LIMIT = 2_000_000  # entries
 
 
 class State(Memory):
@@ -82,7 +85,7 @@ class Form:
     quantities: Sequence[Quantity]
     law: Callable[..., Sequence[Traced]]  # from the quantities' values to a modulus for each matrix
 
-    @property
+    @cached_property
     def uniform(self) -> bool:
         return all(quantity.uniform for quantity in self.quantities)
 
@@ -93,6 +96,9 @@ class Form:
 
     @remembered
     def strain(self, state: State) -> Traced:
+        """(points, strains)."""
+        if pair := self._multiplied_out(state.sample.shape, state.u.shape[0]):
+            return product(pair[0], state.u).reshape(self.patch.size, -1)
         return self.operator(state.sample.shape).apply(state.u)
 
     @remembered
@@ -104,7 +110,20 @@ class Form:
         )
 
     def forces(self, state: State) -> Traced:
-        return self.operator(state.sample.shape).forces(self.stress(state), state.u.shape[0])
+        shape, size = state.sample.shape, state.u.shape[0]
+        if pair := self._multiplied_out(shape, size):
+            return product(pair[1], self.stress(state).reshape(-1))
+        return self.operator(shape).forces(self.stress(state), size)
+
+    @remembered
+    def _multiplied_out(self, shape: Shape, size: int) -> tuple[sparse.sparray, ...]:
+        """B and B' times the weights as sparse matrices: twice as fast, where they can be kept."""
+        operator = self.operator(shape)
+        strains = operator.mixing.shape[1]
+        if not shape.fixed or self.patch.size * strains * operator.dofs[0].size > _SPARSE_LIMIT:
+            return ()
+        matrix = operator.matrix(size)
+        return matrix, (sparse.diags_array(operator.weights.value.repeat(strains)) @ matrix).T
 
     def energy(self, state: State) -> Traced:
         """u' K u, free of the cancellation that the assembled matrix suffers."""

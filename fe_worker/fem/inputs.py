@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ class Quantity:
         """Whether it is the same at all the points."""
         return not (self.fields or self.axes)
 
-    @property
+    @cached_property
     def fixed(self) -> float | None:
         """Its value, if it is a plain number."""
         return None if self.formula.names else float(self.formula.evaluate({}))
@@ -75,9 +76,10 @@ class Quantity:
     def at(self, sample: Sample) -> Traced:
         """(points,), or () where it is uniform."""
         named = {name: self._named(sample, name) for name in self.formula.names}
-        result = apply_formula(self.formula, named)
+        result = apply_formula(self.formula, named) if named else Traced(self.fixed)
         value = result.value
-        if not self.limits.lower < value.min() <= value.max() < self.limits.upper:
+        least, most = (value.min(), value.max()) if value.ndim else (float(value),) * 2
+        if not self.limits.lower < least <= most < self.limits.upper:
             raise BadValueError(self.key, self._complaint(value, sample.shape))
         return result
 

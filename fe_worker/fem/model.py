@@ -37,7 +37,7 @@ class Model:
         self.body, self.inputs = physics.body, physics.body.inputs
         self.stiffness = stiffness
         self.structure = [*stiffness.values(), *loads.films]
-        self.forms = [*self.structure, *supports.springs]
+        self.forms = (*self.structure, *supports.springs)
         self.masses: list[Form] = []  # filled if a response needs them
         self._choice = solver
         self._last: tuple[Floats, Factor] | None = None

@@ -32,6 +32,7 @@ class Motion:
     ) -> None:
         self.geometry, self.mesh = geometry, selector.mesh
         self.nominal = Shape(self.mesh, Traced(self.mesh.points))
+        self.nominal.fixed = geometry is None and not tables
         self.means = {name: selector.inputs.values[name] for name in selector.moving}
         self.offsets: list[list[Quantity]] = []
         axes = self.mesh.points.shape[1]

@@ -53,6 +53,7 @@ class Shape(Memory):
         self.points = points
         self.perfect = perfect or points  # before imperfections
         self.nominal = np.array_equal(points.value, mesh.points)
+        self.fixed = False  # whether no input can change it
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Cholesky factorisations: the unknowns are ordered once, and the matrix factored for each run."""
 
+import weakref
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -10,8 +11,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from protocol.arrays import Floats, Ints
 
-# Up to this half bandwidth, LAPACK's band beats a supernodal factor's fewer operations.
-_WIDEST_BAND = 260
+# Up to these half bandwidths, LAPACK's band beats a supernodal factor's fewer operations.
+_WIDEST_BAND = 240
+_WIDEST_SOLID_BAND = 560
+_LARGEST_SOLID_BAND = 30_000_000  # entries
 
 
 class Factor(Protocol):
@@ -44,13 +47,22 @@ class Banded:
     def __init__(self, pattern: sparse.csc_array, points: Floats) -> None:
         self.pattern = pattern
         self.order = min(_orders(pattern, points), key=self._width)
-        self.width = self._width(self.order)
+        self.needed = self._width(self.order)
+        # LAPACK works in blocks only from a half bandwidth of 65, and is then a third faster.
+        self.width = 65 if 52 <= self.needed < 65 else self.needed
         self._places: Ints | None = None
+        self._storage: Floats | None = None
+        self._user: weakref.ref[BandedFactor] | None = None
 
     def factor(self, entries: Floats) -> BandedFactor:
-        return BandedFactor(self.band(entries), self.order)
+        # Fresh pages cost a tenth of the factorisation: take over those of a factor that is gone.
+        spare = self._storage if self._user is not None and self._user() is None else None
+        self._storage = self.band(entries, spare)
+        factor = BandedFactor(self._storage, self.order)
+        self._user = weakref.ref(factor)
+        return factor
 
-    def band(self, entries: Floats) -> Floats:
+    def band(self, entries: Floats, storage: Floats | None = None) -> Floats:
         """In LAPACK's lower storage."""
         if self._places is None:
             rank = np.argsort(self.order)
@@ -59,9 +71,12 @@ class Banded:
                 np.repeat(rank, np.diff(self.pattern.indptr)),
             )
             self._places = np.minimum(rows, columns) * (self.width + 1) + abs(rows - columns)
-        band = np.zeros(len(self.order) * (self.width + 1))
-        band[self._places] = entries
-        return band.reshape(-1, self.width + 1).T
+        band = (
+            np.empty((self.width + 1, len(self.order)), order="F") if storage is None else storage
+        )
+        band.fill(0)
+        band.T.reshape(-1)[self._places] = entries
+        return band
 
     def _width(self, order: Ints) -> int:
         if not len(order):
@@ -86,7 +101,9 @@ def choose_solver(pattern: sparse.csc_array, points: Floats, choice: str) -> Sol
     """`points` are the coordinates of each unknown's node."""
     if choice != "sparse" or not len(points):
         banded = Banded(pattern, points)
-        if choice == "banded" or banded.width <= _WIDEST_BAND:
+        small_solid = points.shape[1] == 3 and banded.width * len(points) <= _LARGEST_SOLID_BAND
+        widest = _WIDEST_SOLID_BAND if small_solid else _WIDEST_BAND
+        if choice == "banded" or banded.width <= widest:
             return banded
     from fe_worker.fem.cholesky import Analysis
 
