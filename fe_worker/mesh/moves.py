@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from fe_worker.mesh.data import Mesh
+from fe_worker.mesh.data import Group, Mesh
+from fe_worker.mesh.draft import Lookup
 from fe_worker.mesh.following import Following, equations
 from fe_worker.mesh.geometry import Geometry, Values
 from fe_worker.mesh.outline import nodes_of
 from fe_worker.mesh.shape import corner_volumes, listed
-from fe_worker.mesh.tables import Move
+from fe_worker.mesh.tables import Move, On, Selection
 from protocol.arrays import Floats, Ints
 from protocol.errors import Faults, InputError, Key, suggest
 from protocol.formula import Formula
@@ -85,14 +86,20 @@ def apply_moves(
 ) -> tuple[Mesh, Geometry]:
     """The mesh at these values, and its geometry. The groups in `keep` keep their extent."""
     faults = Faults()
-    steps = [
-        (_formulas(mesh, move, values, ("moves", i), faults), _nodes(mesh, move, i, faults))
-        for i, move in enumerate(moves)
-    ]
+    steps = []
+    kept = [group for name, group in mesh.groups.items() if keep is None or name in keep]
+    for index, move in enumerate(moves):
+        formulas = _formulas(mesh, move, values, ("moves", index), faults)
+        try:
+            groups = _chosen(mesh, move.on, values)
+        except InputError as error:
+            faults.problems += error.under("moves", index, "on").problems
+            continue
+        kept += groups
+        steps.append((formulas, np.unique(np.concatenate([nodes_of(mesh, g) for g in groups]))))
     faults.raise_if_any()
-    named = {name for move in moves for name in move.on or ()}
-    kept = [group for name, group in mesh.groups.items() if keep is None or name in {*keep, *named}]
-    matrix = equations(mesh, kept) if named else sparse.csr_array((len(mesh.points),) * 2)
+    follows = any(move.on for move in moves)
+    matrix = equations(mesh, kept) if follows else sparse.csr_array((len(mesh.points),) * 2)
     for index, (formulas, nodes) in enumerate(steps):
         geometry = Moved(geometry, formulas, Following(matrix, nodes))
         if not np.isfinite(points := geometry.points(values)).all():
@@ -120,19 +127,43 @@ def _formulas(
     return formulas
 
 
-def _nodes(mesh: Mesh, move: Move, index: int, faults: Faults) -> Ints:
-    if move.on is None:
-        return np.arange(len(mesh.points))
-    chosen = np.zeros(len(mesh.points), dtype=bool)
-    for name in move.on:
-        if name not in mesh.groups:
-            message = f"there is no group '{name}'; {suggest(name, mesh.groups)}"
-            faults.add(("moves", index, "on"), message)
-        elif (nodes := nodes_of(mesh, mesh.groups[name])).size:
-            chosen[nodes] = True
-        else:
-            faults.add(("moves", index, "on"), f"the group '{name}' is empty; choose another")
-    return np.flatnonzero(chosen)
+def _chosen(mesh: Mesh, on: On | None, values: Values) -> list[Group]:
+    if on is None:
+        return [Group(nodes=np.arange(len(mesh.points)))]
+    if not isinstance(on, Selection):
+        for name in on:
+            if name not in mesh.groups:
+                raise InputError(f"there is no group '{name}'; {suggest(name, mesh.groups)}")
+            if not nodes_of(mesh, mesh.groups[name]).size:
+                raise InputError(f"the group '{name}' is empty; choose another")
+        return [mesh.groups[name] for name in on]
+    box = {axis: bounds for axis, bounds in enumerate((on.x, on.y, on.z)) if bounds}
+    if sum(map(bool, (box, on.nodes, on.elements))) != 1:
+        raise InputError("give either a box of x, y and z, or nodes, or elements")
+    if on.nodes:
+        return [Group(nodes=_rows(mesh.node_labels, on.nodes, "node"))]
+    if on.elements:
+        return [Group(cells=_rows(mesh.cell_labels, on.elements, "element"))]
+    return [Group(nodes=_inside(mesh.points, box, values))]
+
+
+def _rows(labels: Ints, wanted: list[int], what: str) -> Ints:
+    return Lookup(labels, what).rows(np.array([min(n, 2**62) for n in wanted]), "this move")
+
+
+def _inside(points: Floats, box: dict[int, list[Formula]], values: Values) -> Ints:
+    inside = np.ones(len(points), dtype=bool)
+    tolerance = 1e-7 * np.ptp(points, axis=0).max()
+    for axis, bounds in box.items():
+        if axis >= points.shape[1]:
+            raise InputError(f"the mesh has no {AXES[axis]} axis; remove it")
+        for bound in bounds:
+            bound.require_names(values, (AXES[axis],))
+        ends = [float(bound.evaluate(values)) for bound in bounds]
+        inside &= abs(points[:, axis] - points[:, axis].clip(min(ends), max(ends))) <= tolerance
+    if not inside.any():
+        raise InputError("the box holds no node of the mesh as drawn, before any move")
+    return np.flatnonzero(inside)
 
 
 def _refuse_inverted(mesh: Mesh, points: Floats) -> None:

@@ -7,12 +7,51 @@ from pydantic_core import core_schema
 
 from protocol.tables import AnySpelling, Count, NumberOrFormula, OneOrMore, Table, to_number
 
+Interval = Annotated[list[NumberOrFormula], Field(min_length=1, max_length=2), OneOrMore]
+Numbers = Annotated[list[Count], Field(min_length=1), OneOrMore]
+
+
+class Selection(Table):
+    """A box of coordinates, or a list of nodes or of elements."""
+
+    x: Interval | None = None
+    """One value of x, or the least and the greatest."""
+    y: Interval | None = None
+    """As x."""
+    z: Interval | None = None
+    """As x."""
+    nodes: Numbers | None = None
+    """Node numbers."""
+    elements: Numbers | None = None
+    """Element numbers."""
+
+
+def _form(value: Any) -> str:
+    return "table" if isinstance(value, dict) else "plain"
+
+
+def _names(value: Any) -> list[str]:
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            "expected a group's name, a list of names, a box such as { x = [0, 5], y = 30 }, "
+            "{ nodes = [...] } or { elements = [...] }"
+        )
+    return names
+
+
+On = Annotated[
+    Annotated[Selection, Tag("table")]
+    | Annotated[list[str] | str, BeforeValidator(_names), Tag("plain")],
+    Discriminator(_form),
+]
+
 
 class Move(Table):
     """New positions for a group's nodes: formulas of the inputs and of the old x, y and z."""
 
-    on: Annotated[list[str], OneOrMore, Field(min_length=1)] | None = None
-    """The groups that move, the interior following. Without it, the whole mesh moves."""
+    on: On | None = None
+    """What moves, chosen on the mesh as drawn; the rest follows. By default all of it."""
     x: NumberOrFormula | None = None
     """The new x."""
     y: NumberOrFormula | None = None
@@ -48,10 +87,6 @@ class Span(Table):
     """How many cells divide it."""
     grading: Annotated[float, Field(ge=1e-6, le=1e6), BeforeValidator(to_number)] = 1.0
     """The last cell's length over the first one's."""
-
-
-def _form(value: Any) -> str:
-    return "table" if isinstance(value, dict) else "plain"
 
 
 Stretch = Annotated[

@@ -64,6 +64,12 @@ def test_moving_a_side_stretches_a_box_evenly(cell):
     assert after == pytest.approx(before * [4 / 3, 1, 1][: before.shape[1]])
 
 
+@pytest.mark.parametrize("on", [{"x": 3}, {"x": [9, 2.5], "y": [0, 1]}, {"nodes": [4, 8, 12]}])
+def test_a_box_or_a_list_of_nodes_moves_as_a_group_does(on):
+    points = build(grid("quad4", moves={"on": on, "x": 6})).mesh.points
+    assert points[:, 0] == pytest.approx([0, 1, 4, 6] * 3)
+
+
 def test_a_straight_edge_stays_straight_when_its_end_leaves_it():
     mesh = build(grid("quad8", moves={"on": "right", "y": "y/2"})).mesh
     x, y = mesh.points[nodes_of(mesh, mesh.groups["top"])].T
@@ -135,6 +141,9 @@ def test_moves_without_inputs_give_a_fixed_mesh():
             r"moves\[0\].on: there is no group 'rigth'; did you mean 'right'",
         ),
         ({"on": "right"}, "moves nothing"),
+        ({"on": {"x": 2.5}, "x": 4}, "the box holds no node"),
+        ({"on": {"nodes": 13}, "x": 4}, "node 13 is not defined"),
+        ({"on": {"nodes": 1, "x": 0}, "x": 4}, "give either a box"),
         ({"on": "right", "z": 1}, "no such axis"),
         ({"on": "right", "x": "l"}, "unknown name 'l'"),
         ({"on": "right", "x": "log(y)"}, "no finite value"),
