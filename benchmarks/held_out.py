@@ -158,9 +158,7 @@ PROBLEMS = [
     ),
     island("island beside a plane", 0.3, 1),
     island("small island", 0.15, 3),
-    HeldOut(
-        "lone island, 4", 4, f"{total(1, 4, '(u{} - 2)**2')} - 1", float(chndtr(1, 4, 16))
-    ),
+    HeldOut("lone island, 4", 4, f"{total(1, 4, '(u{} - 2)**2')} - 1", float(chndtr(1, 4, 16))),
     HeldOut("thin slab", 2, f"abs({along(1, 2)} - 3) - 0.05", ndtr(-2.95) - ndtr(-3.05)),
     HeldOut("ring", 2, "abs(sqrt(u1**2 + u2**2) - 4) - 0.2", exp(-7.22) - exp(-8.82)),
     HeldOut(
