@@ -1,1 +1,1 @@
-"""The parts of `auto`: a search for failure regions, a surrogate, and sampling that it steers."""
+"""The search for failure regions, surrogates of them, and the sampling that these steer."""

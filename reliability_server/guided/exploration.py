@@ -9,7 +9,7 @@ from reliability_server.guided.cloud import LEAST_BETA, Cloud
 from reliability_server.guided.guide import Guide
 from reliability_server.guided.learning import Learner
 from reliability_server.guided.planes import Planes, faces_of
-from reliability_server.guided.scout import Scout
+from reliability_server.guided.scout import MOST_ROUNDS, Scout
 from reliability_server.guided.view import View, directions_missed, slope_by_regression
 from reliability_server.sampling.systems import balanced
 from reliability_server.surrogates.choosing import furthest_from
@@ -18,7 +18,6 @@ MOST_DIRECT_INPUTS = 10  # with more, Kriging sees only the directions that lead
 _MOST_AXES = 8
 _FEW_INPUTS = 3  # up to which runs can fill the space, and Kriging always has its try
 _SHELLS = (2.5, 4.5, 7.0, 12.0, 20.0, 32.0)
-_MOST_ROUNDS = 12
 _MOST_STRAYS = 4
 _LITTLE_DOUBT = 0.5
 
@@ -29,7 +28,6 @@ class Exploration:
         self.scout = Scout(self.g, rng)
         self.guide = Guide(self.g, View(system.dimension))
         self.learner = Learner(self.guide, rng)
-        self.probed = self.surprises = self.lost_probes = 0
         self.settled = False  # whether the last round of probes showed nothing new
         self._system = system
         self._slopes: Floats = np.empty((0, system.dimension))  # more unit directions for the view
@@ -58,14 +56,15 @@ class Exploration:
         if not scout.points and not self._find_failure():
             return None
         cloud = self.picture(quick=True)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             before, new = cloud.beta, self._probe(cloud)
             if new or not self.reduced:
                 cloud = self.picture(quick=True)
             self.settled = not new and cloud.beta < before + 0.5
             if self.settled or scout.cut_short or self.lost:
                 break
-        return cloud if isinstance(cloud.surrogate, Guide) and cloud.doubt < 0.5 else self.picture()
+        final = cloud.surrogate is self.guide and cloud.doubt < _LITTLE_DOUBT
+        return cloud if final else self.picture()
 
     def picture(self, quick: bool = False) -> Cloud:
         """That of the surrogate with less doubt. A `quick` one need only place the probes."""
@@ -123,7 +122,7 @@ class Exploration:
         """They must first account for the failures that Kriging's runs have shown."""
         failures = self.guide.failures
         failures = failures[np.argsort((failures**2).sum(axis=1))]
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             rough = Planes(self.scout.points).cloud(self.rng)
             if not self.scout.follow(failures[~rough.allows_failure(failures)], rough):
                 break
@@ -182,25 +181,9 @@ class Exploration:
 
     def _probe(self, cloud: Cloud) -> bool:
         """Whether a round of probes, where no failure is expected, shows a new region."""
-        scout, reach = self.scout, probes.reach_of(cloud.beta)
-        count = min(self.probe_count, self.g.remaining // 4)
-        scout.cut_short |= count < self.probe_count
-        direct = isinstance(cloud.surrogate, Guide) and not self.reduced
-        u = probes.shell((8 if direct else 2) * count, self.g.dimension, reach, self.rng)
-        u = probes.drawn_in(u, self.guide.model.mean) if direct else scout.before_planes(u)
-        u = furthest_from(np.vstack([np.zeros(u.shape[1]), self.guide.points]), u, count)
-        u, values, lost = probes.run_probes(self.g, u, reach)
-        self.probed, self.lost_probes = self.probed + len(u), self.lost_probes + lost
-        self.surprises += int((values <= 0).sum())
-        if self.g.failed_runs.reading == "stop" and np.isnan(values).any():
-            self.g.values(u[np.isnan(values)])  # so near that the user's rule applies
-        order = np.argsort(values)
-        failures = u[order[values[order] <= 0]]
-        # Where Pf is large, the samples themselves reach every region that matters.
-        new = cloud.beta > LEAST_BETA and scout.follow(failures, cloud)
-        if direct:
-            self.guide.add(u, values)
-            self.guide.retune()
-            if cloud.beta > LEAST_BETA:
-                new = scout.descend(self.guide.dips(), cloud) or new
-        return new
+        if self.reduced or cloud.surrogate is not self.guide:
+            return self.scout.probe(cloud, self.probe_count).new
+        u, values, new = self.scout.probe(cloud, self.probe_count, self.guide)
+        self.guide.add(u, values)
+        self.guide.retune()
+        return (cloud.beta > LEAST_BETA and self.scout.descend(self.guide.dips(), cloud)) or new

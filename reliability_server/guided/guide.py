@@ -4,8 +4,9 @@ import numpy as np
 
 from protocol.arrays import Bools, Floats
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.probes import fails
 from reliability_server.guided.view import View
-from reliability_server.sampling.regions import count_of
+from reliability_server.sampling.wording import count_of
 from reliability_server.surrogates.kriging import Kriging
 
 _RETUNING_GROWTH = 1.6
@@ -30,7 +31,7 @@ class Guide:
 
     @property
     def failures(self) -> Floats:
-        return self.points[self.values <= 0]
+        return self.points[fails(self.g, self.values)]
 
     def add(self, u: Floats, values: Floats) -> None:
         self.points, self.values = np.vstack([self.points, u]), np.append(self.values, values)

@@ -16,9 +16,9 @@ from reliability_server.results import Result
 from reliability_server.sampling.estimate import Estimate
 from reliability_server.sampling.importance import ImportanceSampler
 from reliability_server.sampling.outcome import conclude
-from reliability_server.sampling.regions import count_of
 from reliability_server.sampling.sampler import Sampler
 from reliability_server.sampling.splitting import simulate_subsets
+from reliability_server.sampling.wording import count_of
 
 _ATTEMPTS = 3
 _LESSONS = 80  # runs of a failed attempt that the guide learns from
@@ -146,20 +146,15 @@ class Plan:
                 "bear out. Pf may be too low: check it with monte_carlo, or with more probes."
             )
             doubts.append(Notice("estimates_disagree", message))
-        if self.exploration.scout.cut_short and estimator != "subset":
-            message = (
-                "The search for failure regions was cut short, so one may be missing and Pf too "
-                "low. Raise max_evaluations, or compare with the method subset."
-            )
-            doubts.append(Notice("regions_missed", message))
-        return doubts
+        return doubts if estimator == "subset" else [*doubts, *self.exploration.scout.doubts()]
 
     def _search_account(self) -> str:
-        exploration = self.exploration
-        found = len(exploration.scout.points)
-        line = f"Looked for failure in all directions, with {self.g.runs.evaluations:,} runs."
-        line += f" Of {exploration.probed:,} probes where none was expected, "
-        line += f"{exploration.surprises or 'none'} failed."
-        if exploration.lost_probes:
-            line += f" {exploration.lost_probes} gave no value far out, and were moved nearer."
+        scout = self.exploration.scout
+        line = (
+            f"Looked for failure in all directions, with {self.g.runs.evaluations:,} runs. Of "
+            f"{scout.probed:,} probes where none was expected, {scout.surprises or 'none'} failed."
+        )
+        if scout.retreats:
+            line += f" The model gave no value at {scout.retreats} far ones, which were moved in."
+        found = len(scout.points)
         return line + (f" Found {count_of(found, 'design point')}." if found else "")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, softmax
 
 from protocol.arrays import Floats
 from reliability_server.design_points import DesignPoint
@@ -15,7 +15,7 @@ from reliability_server.guided.cloud import Cloud, wide_density
 from reliability_server.guided.view import View
 from reliability_server.sampling.fitting import resample
 from reliability_server.sampling.mixture import Mixture
-from reliability_server.sampling.regions import count_of, density_at
+from reliability_server.sampling.wording import count_of
 
 _FIRST_BLUR = 0.2
 _PILOT = 20
@@ -27,6 +27,13 @@ def faces_of(point: DesignPoint) -> tuple[Floats, Floats]:
     if not planes:
         return point.alpha[None], np.array([point.beta])
     return np.array([p.normal for p in planes]), np.array([p.distance for p in planes])
+
+
+def density_at(points: Sequence[DesignPoint]) -> Mixture:
+    """A unit normal law at each point. The shares allow for first order being far off."""
+    betas = np.abs([point.beta for point in points])
+    shares = 0.8 * softmax(log_ndtr(-betas)) + 0.2 / len(points)
+    return Mixture.about(np.array([point.u for point in points]), shares)
 
 
 class Planes:

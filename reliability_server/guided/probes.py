@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from protocol.arrays import Floats
+from protocol.arrays import Bools, Floats
 from reliability_server.evaluation.limit_state import LimitState
 
+FURTHEST = 37.0  # beyond it a normal tail is no longer a float
 _LEAST_SHARE = 0.05  # of Pf: a region that holds less may go unseen
 _RETREAT = 0.7
 
@@ -30,7 +31,7 @@ def shell(count: int, dimension: int, reach: float, rng: np.random.Generator) ->
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     inner = 0.25 if dimension <= 3 else 0.9
     radii = reach * max(np.sqrt(dimension) / 1.2, 1.25) * rng.uniform(inner, 1, (count, 1))
-    return np.asarray(np.clip(radii * directions, -37, 37))
+    return np.asarray(np.clip(radii * directions, -FURTHEST, FURTHEST))
 
 
 def drawn_in(u: Floats, predict: Callable[[Floats], Floats]) -> Floats:
@@ -44,21 +45,27 @@ def drawn_in(u: Floats, predict: Callable[[Floats], Floats]) -> Floats:
     return u[safe] if safe.mean() > 0.1 else u
 
 
-def run_probes(g: LimitState, u: Floats, reach: float) -> tuple[Floats, Floats, int]:
-    """The points that were run in the end, their values, and how many had to retreat.
+def run_probes(g: LimitState, u: Floats, reach: float) -> tuple[Floats, Floats, Floats]:
+    """The points that were run in the end, their values, and those that were given up.
 
     So far out, many a model has no answer, and that need not matter. Such a probe retreats until
-    it runs; it stays NaN if that takes it within `reach`. The likeliest cause is one input out of
-    its range, so each such probe's largest coordinate is also tried alone, at `reach`.
+    it runs, and stays NaN if it does not at `reach`. The likeliest cause is one input out of its
+    range, so each such probe's largest coordinate is also tried alone, at `reach`.
     """
-    u = u.copy()
     values = g.values(u, trial=True) if len(u) else np.empty(0)
-    lost = u[np.isnan(values)]
-    while (far := np.isnan(values) & (np.linalg.norm(u, axis=1) > reach)).any():
-        u[far] *= _RETREAT
+    lost = np.isnan(values)
+    if not lost.any() or g.failed_runs.reading != "stop":
+        return u, values, u[:0]
+    largest = np.abs(u[lost]) == np.abs(u[lost]).max(axis=1, keepdims=True)
+    alone = np.unique(reach * np.sign(u[lost]) * largest + 0.0, axis=0)
+    u, given_up = u.copy(), u.copy()
+    while (far := np.isnan(values) & (np.linalg.norm(u, axis=1) > 1.001 * reach)).any():
+        given_up[far] = u[far]
+        u[far] *= np.maximum(_RETREAT, reach / np.linalg.norm(u[far], axis=1, keepdims=True))
         values[far] = g.values(u[far], trial=True)
-    if not len(lost):
-        return u, values, 0
-    largest = np.abs(lost) == np.abs(lost).max(axis=1, keepdims=True)
-    alone = np.unique(reach * np.sign(lost) * largest + 0.0, axis=0)
-    return np.vstack([u, alone]), np.append(values, g.values(alone, trial=True)), len(lost)
+    return np.vstack([u, alone]), np.append(values, g.values(alone, trial=True)), given_up[lost]
+
+
+def fails(g: LimitState, values: Floats) -> Bools:
+    """For the values of trial points, of which a NaN fails only if the user counts it so."""
+    return ~(values > 0) if g.failed_runs.reading == "failure" else values <= 0

@@ -1,51 +1,91 @@
-"""Following a failure that nothing predicted back to the region that it belongs to."""
+"""Probes for failure that nothing predicts, and the way from it to the region it belongs to."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from protocol.arrays import Bools, Floats
+from protocol.model import Notice
 from reliability_server.design_points import DesignPoint
 from reliability_server.design_points.point import Stopped, norm
 from reliability_server.design_points.search import Settings
 from reliability_server.design_points.survey import Surveyor
 from reliability_server.design_points.terrain import Terrain
 from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.guided.cloud import Cloud
+from reliability_server.guided import probes
+from reliability_server.guided.cloud import LEAST_BETA, Cloud
+from reliability_server.guided.guide import Guide
 from reliability_server.guided.walks import walk
+from reliability_server.surrogates.choosing import furthest_from
 from reliability_server.surrogates.classifier import parts_of
 
-MOST_REGIONS = 150
+MOST_ROUNDS = 12  # of probes
+_MOST_REGIONS = 150
+_WINDOW = 2.0  # in beta: design points this far beyond the nearest are always kept
 _CHEAP_GRADIENT = 25  # runs; where one costs more, a walk shows first whether to search
 _DIPS = 2
 _WALKERS = 4
 
+_CUT_SHORT = Notice(
+    "regions_missed",
+    "The search for failure regions was cut short, so one may be missing and Pf too low. "
+    "Raise max_evaluations, or compare with the method subset.",
+)
+_FAILED_PROBES = Notice(
+    "failed_probes",
+    "The model gave no value at some probes that were not far out. No sample met such inputs, but "
+    'they may be as likely as failure. Bound the inputs, or set failed_runs = "bounds".',
+)
+
+
+class Round(NamedTuple):
+    u: Floats
+    values: Floats
+    new: bool  # whether the probes showed a new region
+
 
 class Scout:
-    """Keeps the design points found, and the failures that led to none."""
+    """Keeps the design points found, and the `strays`: likely failures that led to none."""
 
-    def __init__(self, g: LimitState, rng: np.random.Generator) -> None:
+    def __init__(self, g: LimitState, rng: np.random.Generator, tolerance: float = 0.05) -> None:
         self.g, self.rng = g, rng
         self.strays: Floats = np.empty((0, g.dimension))
         self.cut_short = False
+        self.probed = self.surprises = self.retreats = 0
+        self._reach = 0.0
+        self._near_failed_runs = False
         self._descended: set[bytes] = set()
-        self._surveyor = Surveyor(Terrain(g, g.remaining // 2), Settings(0.05), window=2.0)
+        self._surveyor = Surveyor(Terrain(g, g.remaining // 2), Settings(tolerance))
 
     @property
     def points(self) -> list[DesignPoint]:
-        """Those that may matter, the nearest first."""
+        """Those that may matter, the nearest first. The nearest region need not be the largest."""
         found = self._surveyor.points
-        return [point for point in found if abs(point.beta) <= abs(found[0].beta) + 2.0]
+        limit = max(abs(found[0].beta) + _WINDOW, self._reach) if found else 0.0
+        return [point for point in found if abs(point.beta) <= min(limit, probes.FURTHEST)]
 
     @property
     def gradient_cost(self) -> int:
         return 1 if self.g.exact_gradients else self.g.dimension
 
+    def doubts(self) -> tuple[Notice, ...]:
+        return (*[_CUT_SHORT] * self.cut_short, *[_FAILED_PROBES] * self._near_failed_runs)
+
+    def survey(self) -> None:
+        """The search for all design points that `form` makes."""
+        self.search(None)
+        with suppress(Stopped):
+            self._surveyor.explore(self.rng, None)
+
     def search(self, start: Floats | None) -> bool:
         """Whether that found a new design point."""
-        try:
-            if len(self.points) < MOST_REGIONS:
-                return self._surveyor.search(start)
-        except Stopped:
-            pass
+        earlier = self.points
+        if len(earlier) < _MOST_REGIONS:
+            with suppress(Stopped):
+                self._surveyor.search(start)
+                return bool(self._since(earlier))
         self.cut_short = True
         return False
 
@@ -61,7 +101,28 @@ class Scout:
             if 0 < betas[index] < 1.5 * nearest + 2:
                 self.search(-min(betas[index], nearest + 1) * gradients[index] / slopes[index])
 
-    def before_planes(self, u: Floats) -> Floats:
+    def probe(self, cloud: Cloud, count: int, guide: Guide | None = None) -> Round:
+        """Run points that `guide`, or else the design points' planes, hold to be safe."""
+        g, self._reach = self.g, probes.reach_of(cloud.beta)
+        self.cut_short |= g.remaining < 4 * count
+        count = min(count, g.remaining // 4)
+        u = probes.shell((8 if guide else 2) * count, g.dimension, self._reach, self.rng)
+        u = probes.drawn_in(u, guide.model.mean) if guide else self._before_planes(u)
+        u = furthest_from(guide.points if guide else np.zeros((1, g.dimension)), u, count)
+        u, values, given_up = probes.run_probes(g, u, self._reach)
+        if g.failed_runs.reading == "stop" and np.isnan(values).any():
+            g.values(u[np.isnan(values)])  # so near that it matters: this stops the analysis
+        spreads = np.linalg.norm(given_up, axis=1) / math.sqrt(g.dimension)
+        self._near_failed_runs |= bool((spreads < 0.4 * self._reach).any())
+        order = np.argsort(values)
+        failures = u[order[probes.fails(g, values[order])]]
+        self.probed += len(u)
+        self.surprises += len(failures)
+        self.retreats += len(given_up)
+        # Where Pf is large, the samples themselves reach every region that matters.
+        return Round(u, values, cloud.beta > LEAST_BETA and self.follow(failures, cloud))
+
+    def _before_planes(self, u: Floats) -> Floats:
         """The points, each pushed back to halfway to the tangent planes that it has passed."""
         u = u.copy()
         for point in 2 * [point for point in self.points if point.beta > 0]:

@@ -7,6 +7,7 @@ from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv, ndtr, 
 
 from protocol.arrays import Floats
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.probes import FURTHEST
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class View:
         half = np.maximum((u**2).sum(axis=1) - (along**2).sum(axis=1), 0) / 2
         below, above = gammainc(self._shape, half), gammaincc(self._shape, half)
         across = np.where(below < above, ndtri(below), -ndtri(above))
-        return np.column_stack([along, np.clip(across, -37, 37)])
+        return np.column_stack([along, np.clip(across, -FURTHEST, FURTHEST)])
 
     def lift(self, z: Floats, rng: np.random.Generator) -> Floats:
         """A point for each row of z, drawn from the inputs' law given that it looks like z."""
@@ -48,7 +49,7 @@ class View:
             return z
         rest = rng.standard_normal((len(z), self.inputs))
         rest -= (rest @ self.axes.T) @ self.axes
-        tail = ndtr(-np.minimum(np.abs(z[:, -1]), 37))
+        tail = ndtr(-np.minimum(np.abs(z[:, -1]), FURTHEST))
         half = np.where(
             z[:, -1] < 0, gammaincinv(self._shape, tail), gammainccinv(self._shape, tail)
         )

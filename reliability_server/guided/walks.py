@@ -6,6 +6,7 @@ import numpy as np
 
 from protocol.arrays import Bools, Floats
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.probes import fails
 
 _STEPS = 50
 _LEAST_MOVES = 5
@@ -23,8 +24,7 @@ def walk(
     for _ in range(min(_STEPS, g.remaining // (4 * len(u)))):
         step = steps[rows, None]
         moved = np.sqrt(1 - step**2) * u[rows] + step * rng.standard_normal(u[rows].shape)
-        values = g.values(moved, trial=True)
-        accepted = ~(values > 0) if g.failed_runs.reading == "failure" else values <= 0
+        accepted = fails(g, g.values(moved, trial=True))
         u[rows[accepted]] = moved[accepted]
         moves[rows] += accepted
         steps[rows] = np.clip(steps[rows] * np.where(accepted, 1.3, 0.9), 0.1, 0.6)

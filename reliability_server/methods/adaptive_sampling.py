@@ -5,16 +5,19 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from protocol.tables import Count
+from protocol.tables import Count, Number
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.regions import locate
 from reliability_server.results import Result
 from reliability_server.sampling.importance import ImportanceSampler, adapted
-from reliability_server.sampling.options import DefendedOptions
+from reliability_server.sampling.options import SampleSizeOptions
 from reliability_server.sampling.outcome import conclude
-from reliability_server.sampling.regions import count_of, locate
+from reliability_server.sampling.wording import count_of
 
 
-class Options(DefendedOptions):
+class Options(SampleSizeOptions):
+    defensive: Annotated[Number, Field(ge=0.01, le=0.9)] = 0.1
+    """The share of samples from wider laws than the fitted ones, which bounds the weights."""
     adaptations: Annotated[Count, Field(le=20)] = 2
     """How often the density is fitted to new failures, before the samples that count."""
 
@@ -25,14 +28,14 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     The samples that shaped the density are left out of the estimate, which they would bias.
     """
     regions = locate(g, rng)
-    before = g.runs.evaluations
-    density = adapted(
-        g, rng, regions.density, options.adaptations, options.defensive, regions.survival
-    )
-    account = (
-        f"Fitted the density to the failures {count_of(options.adaptations, 'time')}, "
-        f"with {g.runs.evaluations - before:,} runs."
-    )
+    density, explanation = regions.density, [regions.account]
+    if not regions.plain:
+        before, rounds = g.runs.evaluations, options.adaptations
+        density = adapted(g, rng, density, rounds, options.defensive, regions.survival)
+        explanation.append(
+            f"Fitted the density to the failures {count_of(rounds, 'time')}, "
+            f"with {g.runs.evaluations - before:,} runs."
+        )
     sampler = ImportanceSampler(g, rng, density, regions.survival)
     sampler.run(options.target_cov, options.samples)
     means = density.centres[: len(regions.density.parts)].tolist()
@@ -40,6 +43,6 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
         sampler,
         options.target_cov,
         options.samples,
-        explanation=[regions.account, account, sampler.account()],
+        explanation=[*explanation, sampler.account()],
         **regions.known(effective_failures=sampler.estimate().hits, means=means),
     )

@@ -1,23 +1,33 @@
 """Importance sampling at the design points (Bucher & Macke 4.2)."""
 
+from typing import Annotated
+
 import numpy as np
+from pydantic import Field
 
+from protocol.tables import Number
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.regions import locate
 from reliability_server.results import Result
-from reliability_server.sampling.importance import ImportanceSampler
-from reliability_server.sampling.options import DefendedOptions
+from reliability_server.sampling.importance import ImportanceSampler, adapted
+from reliability_server.sampling.options import SampleSizeOptions
 from reliability_server.sampling.outcome import conclude
-from reliability_server.sampling.regions import locate
 
 
-class Options(DefendedOptions):
-    pass
+class Options(SampleSizeOptions):
+    defensive: Annotated[Number, Field(ge=0, le=0.9)] = 0.1
+    """The share of samples from the inputs' own law. No weight is above its reciprocal."""
 
 
 def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     """Their (4.11), with a mixture of the densities (4.22) of all design points."""
     regions = locate(g, rng)
-    density = regions.density.defended(options.defensive)
+    if regions.plain:
+        density = regions.density
+    elif len(regions.points) == len(regions.density.parts):
+        density = regions.density.defended(options.defensive)
+    else:  # some centres are only where samples failed, so more samples must mend them
+        density = adapted(g, rng, regions.density, 2, max(options.defensive, 0.3))
     sampler = ImportanceSampler(g, rng, density, regions.survival)
     sampler.run(options.target_cov, options.samples)
     return conclude(

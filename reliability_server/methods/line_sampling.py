@@ -3,12 +3,13 @@
 import numpy as np
 
 from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.results import Result, no_answer
+from reliability_server.guided.regions import locate
+from reliability_server.results import Result
 from reliability_server.sampling.lines import LineSampler
 from reliability_server.sampling.options import SampleSizeOptions
 from reliability_server.sampling.outcome import conclude
-from reliability_server.sampling.regions import count_of, locate
-from reliability_server.sampling.systems import balanced
+from reliability_server.sampling.splitting import simulate_subsets
+from reliability_server.sampling.wording import count_of
 
 
 class Options(SampleSizeOptions):
@@ -18,17 +19,18 @@ class Options(SampleSizeOptions):
 def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     """Koutsourelakis, Pradlwarter & Schuëller 2004. `samples` are the lines of each direction."""
     regions = locate(g, rng)
-    if regions.points:
-        directions = np.array([point.alpha for point in regions.points])
-        betas = np.array([point.beta for point in regions.points])
-    else:
-        centres = regions.density.centres[regions.density.centres.any(axis=1)]
-        betas = np.linalg.norm(centres, axis=1)
-        directions = centres / betas[:, None]
+    points = regions.points
+    others = regions.density.centres[len(points) :]
+    others = others[others.any(axis=1)]
+    distances = np.linalg.norm(others, axis=1)
+    directions = np.vstack([*(point.alpha for point in points), others / distances[:, None]])
+    betas = np.append([point.beta for point in points], distances)
     if not len(betas):
-        message = "No direction leads to failure, and lines need one. Use auto or subset."
-        return no_answer("no_direction", message, explanation=[regions.account])
-    sampler = LineSampler(balanced(g, rng), rng, directions, betas)
+        subsets = simulate_subsets(regions.g, rng, options.target_cov)
+        account = "Lines need a direction, so subset simulation was used instead. "
+        explanation = [regions.account, account + subsets.account()]
+        return conclude(subsets, options.target_cov, explanation=explanation)
+    sampler = LineSampler(regions.g, rng, directions, betas)
     sampler.place_nodes()
     sampler.run(options.target_cov, options.samples)
     count = len(sampler.betas)

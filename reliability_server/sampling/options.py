@@ -1,10 +1,10 @@
-"""The keys that several sampling methods share."""
+"""The key for a fixed number of samples."""
 
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
-from protocol.tables import Count, Number
+from protocol.tables import Count
 from reliability_server.methods.options import SamplingOptions
 
 
@@ -24,8 +24,3 @@ class SampleSizeOptions(SamplingOptions):
         elif self.samples > self.max_evaluations:
             raise ValueError("samples is above max_evaluations; raise that, or leave it out")
         return self
-
-
-class DefendedOptions(SampleSizeOptions):
-    defensive: Annotated[Number, Field(ge=0, le=0.9)] = 0.1
-    """The share of samples from the inputs' own law. No weight is above its reciprocal."""

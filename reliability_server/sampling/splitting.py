@@ -50,10 +50,9 @@ class Pilot:
         return self.failures.u[::-1][rows], sizes.astype(float)
 
 
-def run_pilot(
-    g: LimitState, rng: np.random.Generator, probability: float = 0.1, size: int = 1000
-) -> Pilot:
+def run_pilot(g: LimitState, rng: np.random.Generator, probability: float = 0.1) -> Pilot:
     """Descend by quantiles of G, and tune each level's step (Papaioannou et al. 2015)."""
+    size = min(max(g.remaining // 40, 100), 1000)
     particles = _first_samples(g, rng, size)
     levels: list[Level] = []
     step, reached = 0.6, 1.0
@@ -162,8 +161,10 @@ def simulate_subsets(
     samples: int | None = None,
     probability: float = 0.1,
 ) -> SplittingSampler:
-    pilot = run_pilot(g, rng, probability, min(max(g.remaining // 30, 100), 1000))
-    sampler = SplittingSampler(g, rng, pilot.levels)
+    pilot = run_pilot(g, rng, probability)
+    # For a bound, a few levels that are well sampled tell more than many that are not.
+    depth = min(g.remaining // 2000, 12) if pilot.exhausted and not samples else None
+    sampler = SplittingSampler(g, rng, pilot.levels[:depth])
     most = _SAMPLES_FOR_A_BOUND if pilot.exhausted and not samples else math.inf
     sampler.run(target_cov, samples, most)
     return sampler
