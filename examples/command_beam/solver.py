@@ -4,7 +4,8 @@ import sys
 from pathlib import Path
 
 job = Path(sys.argv[1])
-data = {name: float(value) for name, value in map(str.split, job.read_text().splitlines())}
+words = job.read_text().split()
+data = dict(zip(words[::2], map(float, words[1::2]), strict=True))
 deflection = data["LOAD"] * data["SPAN"] ** 3 / (48 * data["STIFFNESS"])
 number = f"{deflection:.6E}".replace("E", "D")
 job.with_suffix(".out").write_text(f" MIDSPAN DEFLECTION = {number}\n")

@@ -1,24 +1,52 @@
-"""Which of the files beside a user's code it reads, as far as Python sees."""
+"""Which files a user's code reads, as far as Python sees, and whether files have changed."""
 
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import source_from_cache
 from pathlib import Path
 from typing import Any
 
+from fe_worker.backends.base import RunError
+
+_LIBRARIES = frozenset(sys.path)  # where Python looked for modules before any user's code ran
 _watch = threading.local()
 _written: set[str] = set()  # what the code wrote itself is no input
 
 
+class Stamps:
+    """Runs are stored under the files as they were at set-up, so the files must stay so."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self.stamps = {path: _stamp(path) for path in paths}
+
+    def require_unchanged(self) -> None:
+        for path, stamp in self.stamps.items():
+            if _stamp(path) != stamp:
+                raise RunError(f"{path.name} has changed since the study started; run it again")
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    return None
+
+
 @contextmanager
-def watching_reads(folder: Path, report: Callable[[Path], object]) -> Iterator[None]:
-    """Report each file below `folder` just before this thread opens it for reading."""
+def watching_reads(
+    folder: Path, report: Callable[[Path], object], besides: Path | None = None
+) -> Iterator[None]:
+    """Report the user's files just before this thread opens them for reading.
+
+    They are those below `folder`, and the modules in folders that the code added to `sys.path`.
+    Those below `besides` do not count.
+    """
     _install()
-    _watch.current = (os.path.join(folder, ""), report)
+    _watch.current = (os.path.join(folder, ""), report, (str(besides),) if besides else ())
     try:
         yield
     finally:
@@ -33,15 +61,15 @@ def _install() -> None:
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if event != "open" or not (current := getattr(_watch, "current", None)):
         return
-    (file, _, flags), (folder, report) = arguments, current
+    (file, _, flags), (folder, report, besides) = arguments, current
     path = "" if isinstance(file, int) else os.path.abspath(os.fsdecode(file))
-    if not path.startswith(folder) or path in _written or _is_library(path, folder):
+    with suppress(ValueError):
+        path = source_from_cache(path) if path.endswith(".pyc") else path
+    if path in _written or path.startswith(besides) or not _is_users(path, folder):
         return
     if flags & (os.O_WRONLY | os.O_RDWR):
         _written.add(path)
         return
-    with suppress(ValueError):
-        path = source_from_cache(path)
     _watch.current = None  # the report may open files too
     try:
         report(Path(path))
@@ -49,8 +77,11 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
         _watch.current = current
 
 
-def _is_library(path: str, folder: str) -> bool:
-    """An environment, or Betalink itself, may lie below the user's folder."""
+def _is_users(path: str, folder: str) -> bool:
+    if not path.startswith(folder):
+        added = (os.path.join(os.path.abspath(p), "") for p in sys.path if p not in _LIBRARIES)
+        folder = next(filter(path.startswith, added), "") if path.endswith(".py") else ""
+    # An environment, or Betalink itself, may lie below the user's folder.
     places = (sys.prefix, sys.base_prefix, os.path.dirname(os.path.dirname(__file__)))
     inside = tuple(os.path.join(place, "") for place in places if place.startswith(folder))
-    return path.startswith(inside) or "site-packages" in path[len(folder) :]
+    return bool(folder) and not path.startswith(inside) and "site-packages" not in path

@@ -27,9 +27,10 @@ Seconds = Annotated[Positive, Field(le=4e6)]  # the longest wait that Windows ca
 def fetch(context: Context, name: str, key: Key) -> Path:
     """`context.file`, with its complaint placed at `key`."""
     try:
-        return context.file(name).absolute()
+        path = context.file(name)
     except InputError as error:
         raise error.under(*key) from None
+    return path.parent.resolve() / path.name
 
 
 def fetch_all(context: Context, names: Iterable[str], key: str) -> dict[str, Path]:

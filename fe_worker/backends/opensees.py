@@ -158,6 +158,7 @@ class OpenSeesBackend(Backend):
     def _run(self, x: Floats, differentiate: bool) -> Floats:
         log = self._new_log()
         self.ops.wipe()
+        self.code.prepare_run()
         try:
             with self.analyses.watching(differentiate):
                 returned = self.function(self.named(x))
@@ -226,6 +227,8 @@ class OpenSeesBackend(Backend):
         return self.log
 
     def close(self) -> None:
+        self.ops.wipe()
+        self.code.close()
         if self.log is not None:
             self.ops.logFile(os.devnull, "-noEcho")
             with suppress(OSError):

@@ -81,6 +81,7 @@ class PythonBackend(Backend):
     def _call(self, x: Floats, gradient: GradientMode | None) -> tuple[Floats, Floats | None]:
         """For one row, or for rows of runs."""
         responses = self.description.responses
+        self.code.prepare_run()
         values = read_responses(self.function(self.named(x)), responses, x.shape[:-1])
         if gradient is None or self.jacobian is None:
             return values, None
@@ -91,6 +92,9 @@ class PythonBackend(Backend):
             wanted = "a dict by response of dicts by input, with a number or a field's array"
             raise RunError(f"the Jacobian must be {wanted} ({error})") from None
         return values, np.stack(rows, axis=-2)
+
+    def close(self) -> None:
+        self.code.close()
 
     def _not_finite(self, outcome: Outcome, row: int) -> str:
         column = int(np.argmin(np.isfinite(outcome.values[row])))

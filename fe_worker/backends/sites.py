@@ -15,6 +15,7 @@ from protocol.model import FieldSite
 from protocol.tables import Number, OneOrMore, Positive, Table, to_number
 
 _MAX_BYTES = 256 * 2**20
+_HEADER = re.compile(r'(?i)[\s,;"]*((x|y|z|weight)\b[\s,;"]*)+')
 _Point = Annotated[list[Number], Field(min_length=1, max_length=3), OneOrMore]
 
 
@@ -88,6 +89,9 @@ def _box(table: SiteTable, points: Floats) -> Floats:
 
 def _read_points(text: str) -> tuple[Floats, Floats | None]:
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;")]
+    # A spreadsheet may have put a title above the header.
+    heads = (i for i, (_, line) in enumerate(lines) if _HEADER.fullmatch(line))
+    lines = lines[next(heads, 0) :]
     first = lines[0][1] if lines else ""
     separator = next((mark for mark in ";,\t" if mark in first), r"\s+" if " " in first else ";")
 
@@ -101,7 +105,8 @@ def _read_points(text: str) -> tuple[Floats, Floats | None]:
         or "x" not in header
         or sorted(header) != sorted({*axes, "weight"} & {*header})
     ):
-        raise InputError("start with a header of x and any of y, z and weight; then list points")
+        wanted = "a header of x and any of y, z and weight, and points below it"
+        raise InputError(f"expected {wanted}; found {first[:60]!r}")
     rows = []
     for number, line in lines[1:]:
         try:

@@ -1,6 +1,7 @@
 """A user's Python files: all asked for through the context, and kept apart from other studies'."""
 
 import ast
+import os
 import sys
 import threading
 import traceback
@@ -14,8 +15,9 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from fe_worker.backends.base import Context
-from fe_worker.backends.file_watch import watching_reads
+from fe_worker.backends.file_watch import Stamps, watching_reads
 from fe_worker.backends.keys import fetch, fetch_all
+from fe_worker.backends.scratch import Scratch
 from protocol.errors import InputError, suggest
 from protocol.model import Notice
 from protocol.text import read_text
@@ -24,15 +26,15 @@ _MAX_BYTES = 64 * 2**20
 _PROCESS = threading.RLock()  # the working folder and sys.modules belong to the whole process
 
 
-def _parse(path: Path) -> ast.Module:
-    return ast.parse(read_text(path, _MAX_BYTES), str(path))
+class _FromText(SourceFileLoader):
+    """Runs a file as it was at set-up. Cached bytecode could be older, and the file newer."""
 
-
-class _FromSource(SourceFileLoader):
-    """Cached bytecode can miss an edit made within the same second, so none is used."""
+    def __init__(self, name: str, path: Path, text: str) -> None:
+        super().__init__(name, str(path))
+        self.text = text
 
     def get_code(self, fullname: str) -> CodeType:
-        return compile(_parse(Path(self.path)), self.path, "exec", dont_inherit=True)
+        return compile(self.text, self.path, "exec", dont_inherit=True)
 
 
 class UserCode(MetaPathFinder):
@@ -48,6 +50,9 @@ class UserCode(MetaPathFinder):
         self.sources: dict[str, Path | None] = {}  # by module name; None if it is not the user's
         self.modules: dict[str, ModuleType] = {}
         self.entries: dict[Path, ModuleType] = {}
+        self.texts: dict[Path, str] = {}
+        self.data = Stamps(path for path in self.known if path.suffix != ".py")
+        self.scratch: Scratch | None = None
         for path in sorted(self.known):
             if path.suffix == ".py" and path.is_relative_to(self.folder):
                 self._find(".".join(path.relative_to(self.folder).with_suffix("").parts))
@@ -58,7 +63,7 @@ class UserCode(MetaPathFinder):
         path = fetch(self.context, file, (key,))
         try:
             self._scan(path, "")
-            with self._installed(), watching_reads(self.folder, self._ask_for):
+            with self._installed(self.folder), watching_reads(self.folder, self._ask_for):
                 module = self._load(path)
         except (Exception, SystemExit) as error:
             raise InputError(f"cannot import {file}: {self.explain(error)}", (key,)) from None
@@ -70,12 +75,25 @@ class UserCode(MetaPathFinder):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with self._installed(), watching_reads(self.folder, self.unlisted.add):
+        if self.scratch is None:
+            copies = {Path(os.path.relpath(path, self.folder)): path for path in self.known}
+            self.scratch = Scratch(self.context.workspace, copies)
+        watching = watching_reads(self.folder, self.unlisted.add, self.scratch.root)
+        with self._installed(self.scratch.folder), watching:
             yield
 
+    def prepare_run(self) -> None:
+        assert self.scratch is not None
+        self.data.require_unchanged()
+        self.scratch.tidy()
+
+    def close(self) -> None:
+        if self.scratch is not None:
+            self.scratch.remove()
+            self.scratch = None
+
     def warnings(self) -> tuple[Notice, ...]:
-        names = sorted(p.relative_to(self.folder).as_posix() for p in self.unlisted - self.known)
-        names = [str(self.prefix / name) for name in names if (self.folder / name).is_file()]
+        names = sorted(self._name_of(p) for p in self.unlisted - self.known if p.is_file())
         message = (
             f"The model read {', '.join(names[:5])}, which model.files does not list. List it: "
             "until then a change to it goes unnoticed, and other machines do not get it."
@@ -92,11 +110,13 @@ class UserCode(MetaPathFinder):
         remedy = ""
         if isinstance(error, ModuleNotFoundError):
             remedy = "; install it where the workers run, or list its file in model.files"
+        elif isinstance(error, FileNotFoundError):
+            remedy = "; a run's folder has only the files that model.files lists"
         return f"{type(error).__name__}: {error}{place}{remedy}"
 
     def find_spec(self, fullname: str, path: object, target: object = None) -> ModuleSpec | None:
         if source := self.sources.get(fullname):
-            loader = _FromSource(fullname, str(source))
+            loader = _FromText(fullname, source, self._text_of(source))
             return spec_from_file_location(fullname, source, loader=loader)
         return None
 
@@ -112,9 +132,9 @@ class UserCode(MetaPathFinder):
         return self.entries[path]
 
     @contextmanager
-    def _installed(self) -> Iterator[None]:
+    def _installed(self, working_folder: Path) -> Iterator[None]:
         """Another study in this process may have other modules of the same names."""
-        with _PROCESS, chdir(self.folder):
+        with _PROCESS, chdir(working_folder):
             roots = {name.partition(".")[0] for name, path in self.sources.items() if path}
             hidden = _take_modules(roots)
             before = set(sys.modules)
@@ -138,10 +158,18 @@ class UserCode(MetaPathFinder):
 
     def _ask_for(self, path: Path) -> Path | None:
         with suppress(InputError):
-            name = self.prefix / path.relative_to(self.folder).as_posix()
-            self.known.add(found := self.context.file(str(name)).absolute())
+            self.known.add(found := fetch(self.context, self._name_of(path), ()))
             return found
         return None
+
+    def _name_of(self, path: Path) -> str:
+        """As the study would name it."""
+        return str(self.prefix / Path(os.path.relpath(path, self.folder)).as_posix())
+
+    def _text_of(self, path: Path) -> str:
+        if path not in self.texts:
+            self.texts[path] = read_text(path, _MAX_BYTES)
+        return self.texts[path]
 
     def _find(self, module: str) -> None:
         """Ask for a module and its parents, if they lie beside the user's file."""
@@ -169,8 +197,8 @@ class UserCode(MetaPathFinder):
     def _scan(self, path: Path, package: str) -> None:
         """An import inside a function counts too: by the time it runs, set-up is over."""
         self.known.add(path)
-        with suppress(SyntaxError, InputError):  # importing it will tell
-            for module in _imports(_parse(path), package):
+        with suppress(SyntaxError, ValueError, InputError):  # importing it will tell
+            for module in _imports(ast.parse(self._text_of(path)), package):
                 self._find(module)
 
 

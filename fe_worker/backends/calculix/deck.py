@@ -60,9 +60,8 @@ def read_deck(context: Context, name: str) -> Deck:
     cards, is_open = deck.model, False
     for line in _Includes(context, name).lines(name, ()):
         if not line.text.startswith("*"):
-            if not cards:
-                raise InputError(f"{line.place}a deck starts with a keyword such as *NODE", KEY)
-            cards[-1].data.append(line)
+            if cards:  # as for CalculiX, text before the first keyword means nothing
+                cards[-1].data.append(line)
             continue
         card = Card(line)
         if card.keyword == "*STEP" and not is_open:
@@ -75,8 +74,10 @@ def read_deck(context: Context, name: str) -> Deck:
         elif card.keyword in ("*STEP", "*ENDSTEP"):
             raise InputError(f"{line.place}each *STEP needs one *END STEP", KEY)
         cards.append(card)
-    if is_open or not deck.steps:
-        raise InputError(f"{name} needs a *STEP that an *END STEP closes", KEY)
+    if is_open:
+        raise InputError(f"{cards[0].head.place}no *END STEP closes this step; add one", KEY)
+    if not deck.steps:
+        raise InputError(f"{name} needs a *STEP", KEY)
     return deck
 
 

@@ -70,11 +70,21 @@ class Job:
         for block in blocks:
             first = block[0]
             material = materials.get(first.options.get("MATERIAL"), [])
+            if "COMPOSITE" in first.options:
+                self._refuse_fields_in_layers(first, materials)
             if first.keyword in _SECTIONS and self._passage([*material, first]).fields:
                 pieces.append(self._for_each_element(first, material, mesh.members(first)))
             elif first.keyword != "*MATERIAL" or not self._passage(block).fields:
                 pieces.append(self._plain(block))
         return pieces
+
+    def _refuse_fields_in_layers(
+        self, section: Card, materials: Mapping[str | None, list[Card]]
+    ) -> None:
+        names = {"".join(cell.split()).upper() for x in section.data for cell in x.text.split(",")}
+        if any(self._passage(materials[name]).fields for name in names & materials.keys()):
+            message = "the materials of a composite section take no field; use a variable"
+            raise InputError(section.head.place + message, KEY)
 
     def _for_each_element(self, section: Card, material: list[Card], elements: list[int]) -> _Piece:
         if not elements:

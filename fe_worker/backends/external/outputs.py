@@ -16,6 +16,7 @@ from protocol.tables import Count, Table
 from protocol.text import decode
 
 _MAX_BYTES = 2**30
+_COMMENT = re.compile(r"\s*#(\s|#|$)")  # but not a spreadsheet's #DIV/0!
 _NEXT_WORD = re.compile(r"[\s=:]*([^\s;)\]}]*)")
 
 
@@ -128,7 +129,7 @@ def _from_table(text: str, column: str | int) -> list[str]:
     lines = [line for line in text.split("\n") if line.strip(" \t,;")]
     if isinstance(column, str):
         return _named_column(lines, column)
-    lines = [line for line in lines if not line.lstrip().startswith("#")]
+    lines = [line for line in lines if not _COMMENT.match(line)]
     rows = _rows(lines, lines[-1]) if lines else []
     # Headings come first. A later row that is not numbers is an error, not one to pass over.
     first = next((i for i, row in enumerate(rows) if any(map(_is_value, row))), len(rows))
@@ -141,7 +142,7 @@ def _named_column(lines: list[str], name: str) -> list[str]:
         if name in header:
             if header.count(name) > 1:
                 raise RunError(f"two columns are headed '{name}'; give the column's number")
-            body = [row for row in lines[index + 1 :] if not row.lstrip().startswith("#")]
+            body = [row for row in lines[index + 1 :] if not _COMMENT.match(row)]
             return _cells(_rows(body, line), header.index(name), len(header))
     headings = _rows(lines[:1], lines[0])[0] if lines else []
     raise RunError(f"it has no column '{name}'; {suggest(name, headings)}")

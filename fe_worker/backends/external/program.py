@@ -11,11 +11,12 @@ from pydantic import BeforeValidator, Field
 
 from fe_worker.backends.base import Backend, Context, RunError
 from fe_worker.backends.external.process import STDERR, STDOUT, Supervisor, find_program
+from fe_worker.backends.file_watch import Stamps
 from fe_worker.backends.keys import Paths, Seconds, fetch_all
 from fe_worker.backends.logs import end_of
 from protocol.arrays import Floats
 from protocol.errors import InputError
-from protocol.model import Batch, GradientMode, Notice, Outcome
+from protocol.model import Batch, FieldBasis, GradientMode, Notice, Outcome
 from protocol.tables import Table
 
 _MOST_KEPT = 50  # folders of failed runs, for each worker: a bad tail must not fill the disk
@@ -69,8 +70,13 @@ class ProgramBackend(Backend):
         if self.program_travels:
             self.copies[place_of(program)] = self.program
             self.program = Path(place_of(program))
+        self.stamps = Stamps(())
         self.notices: dict[str, Notice] = {}
         self.kept = 0
+
+    def set_fields(self, fields: Mapping[str, FieldBasis]) -> None:
+        super().set_fields(fields)
+        self.stamps = Stamps(self.copies.values())  # set-up has found them all by now
 
     def run_in(self, folder: Path, named: Mapping[str, Any]) -> Floats:
         """Write the input, call `execute`, and read the responses."""
@@ -92,6 +98,7 @@ class ProgramBackend(Backend):
         return folder
 
     def solve(self, x: Floats, gradient: GradientMode | None) -> tuple[Floats, None]:
+        self.stamps.require_unchanged()
         folder, keep = self.new_folder(), self.settings.keep == "all"
         try:
             return self.run_in(folder, self.named(x)), None

@@ -189,10 +189,17 @@ def test_an_installed_program_that_changes_gets_another_version(tmp_path, start)
     assert first == third != second
 
 
+def test_a_script_that_is_edited_during_a_study_fails_the_later_runs(tmp_path, start):
+    made = start(TABLE, prepare(tmp_path, "answer(a)"), **NAMES)
+    made.set_fields({})
+    prepare(tmp_path, "answer(2 * a)")
+    assert "solver.py has changed" in run(made, 1).errors[0]
+
+
 def test_a_field_at_points_from_a_file(tmp_path, start):
     prepare(tmp_path, "answer(sum(eval(line) for line in open('in.txt')))")
     (tmp_path / "in.txt").write_text("{{#}} * {{k}}")
-    (tmp_path / "points.csv").write_text("Y;X;weight\n1;0;2\n3;5;4\n", "utf-16")
+    (tmp_path / "points.csv").write_text("Centres, x and y\nY;X;weight\n1;0;2\n3;5;4\n", "utf-16")
     made = start(TABLE | {"fields": {"k": {"file": "points.csv"}}}, tmp_path, fields={"k": 1.0})
     site = made.description.fields["k"]
     assert site.points.tolist() == [[0, 1], [5, 3]] and site.weights.tolist() == [2, 4]

@@ -62,6 +62,7 @@ def test_reading(keys, text, expected):
         ({"column": "u"}, "t,u\n1,2,5", "does not have 2 columns"),
         ({"column": "u", "take": "last"}, "t,u,v\n1,2,3\n2,1", "does not have 3 columns"),
         ({"column": 2, "take": "max"}, "1 nan\n2 3", "not a finite number"),
+        ({"column": "t", "take": "sum"}, "t,u\n#DIV/0!,2\n1,3", "not a finite number"),
         ({"column": "w"}, "t,u\n1,2", "no column 'w'"),
         ({"column": "u"}, "t,u\n", "nothing matches"),
     ],

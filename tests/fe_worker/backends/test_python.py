@@ -106,16 +106,21 @@ def test_bad_input(tmp_path, source, keys, message):
     assert message in str(caught.value)
 
 
-def test_every_file_that_decides_the_responses_is_asked_for(tmp_path):
+def test_every_file_that_decides_the_responses_is_asked_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    (tmp_path := tmp_path / "study").mkdir()
     files = {
         "model.py": """
-            import helper
+            import sys
+            sys.path.append('../library')
+            import far, helper
             from loose.part import SIX
             TWO = float(open('at_import.txt').read())
             def f(a):
                 from package import late
                 return a * helper.ONE * TWO * late.THREE * float(open('listed.txt').read()) * SIX
         """,
+        "../library/far.py": "",
         "helper.py": "ONE = 1",
         "loose/part.py": "SIX = 6",
         "package/__init__.py": "",
@@ -143,12 +148,38 @@ def test_every_file_that_decides_the_responses_is_asked_for(tmp_path):
 def test_a_file_that_is_read_but_not_listed_is_told(tmp_path):
     write(tmp_path, {"data.txt": "5"})
     source = """
+        from pathlib import Path
         def f(a):
-            open('own.txt', 'w').close()
-            return float(open('data.txt').read() + open('own.txt').read())
+            data, own = (Path(__file__).with_name(name) for name in ('data.txt', 'own.txt'))
+            own.write_text('')
+            return float(data.read_text() + own.read_text())
     """
     (notice,) = run(model(tmp_path, source), [1]).warnings
     assert notice.code == "unlisted_file" and "read data.txt, which" in notice.message
+
+
+def test_each_run_starts_in_a_private_folder_with_only_the_listed_files(tmp_path):
+    write(tmp_path, {"up.txt": "3", "study/out.txt": "7"})
+    source = """
+        def f(a):
+            if a: open('out.txt', 'w').write(open('../up.txt').read())
+            return float(open('out.txt').read())
+    """
+    made = model(tmp_path / "study", source, files=["../up.txt"])
+    outcome = run(made, [1], [0])
+    assert outcome.values[0] == 3 and "only the files that model.files lists" in outcome.errors[1]
+    assert (tmp_path / "study/out.txt").read_text() == "7" and not outcome.warnings
+    made.close()
+    assert not list((tmp_path / "study/workspace").iterdir())
+
+
+def test_an_edit_during_a_study_never_changes_its_answers(tmp_path):
+    write(tmp_path, {"helper.py": "K = 1", "data.txt": "1"})
+    made = model(tmp_path, "def f(a):\n import helper\n return helper.K", files="data.txt")
+    write(tmp_path, {"helper.py": "K = 2"})
+    assert run(made, [0]).values.item() == 1
+    write(tmp_path, {"data.txt": "22"})
+    assert "data.txt has changed" in run(made, [0]).errors[0]
 
 
 def test_two_studies_in_one_process_keep_their_own_modules(tmp_path):
