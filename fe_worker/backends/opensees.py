@@ -16,8 +16,8 @@ from fe_worker.backends.base import Backend, Context, RunError
 from fe_worker.backends.keys import Paths, Precision
 from fe_worker.backends.logs import end_of
 from fe_worker.backends.sites import SiteTable, read_sites
-from fe_worker.backends.user_code import UserCode
-from fe_worker.backends.user_function import UserFunction, read_responses
+from fe_worker.backends.user.code import UserCode
+from fe_worker.backends.user.function import UserFunction, read_responses
 from protocol.arrays import Floats
 from protocol.errors import Faults, InputError
 from protocol.model import Batch, Description, GradientMode, Notice, Outcome

@@ -9,8 +9,8 @@ import numpy as np
 from fe_worker.backends.base import Backend, Context, RunError
 from fe_worker.backends.keys import Names, Paths, Precision
 from fe_worker.backends.sites import SiteTable, read_sites
-from fe_worker.backends.user_code import UserCode
-from fe_worker.backends.user_function import UserFunction, read_responses
+from fe_worker.backends.user.code import UserCode
+from fe_worker.backends.user.function import UserFunction, read_responses
 from protocol.arrays import Floats
 from protocol.model import Batch, Description, GradientMode, Outcome
 from protocol.tables import Table, validate

@@ -11,9 +11,9 @@ from pydantic import BeforeValidator, Field
 
 from fe_worker.backends.base import Backend, Context, RunError
 from fe_worker.backends.external.process import STDERR, STDOUT, Supervisor, find_program
-from fe_worker.backends.file_watch import Stamps
 from fe_worker.backends.keys import Paths, Seconds, fetch_all
 from fe_worker.backends.logs import end_of
+from fe_worker.backends.stamps import Stamps
 from protocol.arrays import Floats
 from protocol.errors import InputError
 from protocol.model import Batch, FieldBasis, GradientMode, Notice, Outcome

@@ -1,4 +1,4 @@
-"""A private working folder for a user's function, so that workers cannot read each other's files."""
+"""A private working folder for a user's function, so that no run reads another's files."""
 
 import os
 import shutil
@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 class Scratch:
-    """Holds copies of the model's files, by their places in it, and nothing else when a run starts."""
+    """When a run starts it holds `copies`, each at its place, and nothing else."""
 
     def __init__(self, workspace: Path, copies: Mapping[Path, Path]) -> None:
         workspace.mkdir(parents=True, exist_ok=True)
@@ -26,11 +26,11 @@ class Scratch:
     def tidy(self) -> None:
         """An earlier run's output must not pass for this one's."""
         os.chdir(self.folder)
-        for name in os.listdir():
+        for name in os.listdir(self.folder):
             if name not in self.own:
-                shutil.rmtree(name, ignore_errors=True)
+                shutil.rmtree(self.folder / name, ignore_errors=True)
                 with suppress(OSError):
-                    os.unlink(name)
+                    os.unlink(self.folder / name)
 
     def remove(self) -> None:
         shutil.rmtree(self.root, ignore_errors=True)

@@ -15,9 +15,10 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from fe_worker.backends.base import Context
-from fe_worker.backends.file_watch import Stamps, watching_reads
 from fe_worker.backends.keys import fetch, fetch_all
-from fe_worker.backends.scratch import Scratch
+from fe_worker.backends.stamps import Stamps
+from fe_worker.backends.user.file_watch import was_written, watching_reads
+from fe_worker.backends.user.scratch import Scratch
 from protocol.errors import InputError, suggest
 from protocol.model import Notice
 from protocol.text import read_text
@@ -93,7 +94,8 @@ class UserCode(MetaPathFinder):
             self.scratch = None
 
     def warnings(self) -> tuple[Notice, ...]:
-        names = sorted(self._name_of(p) for p in self.unlisted - self.known if p.is_file())
+        read = (path for path in self.unlisted - self.known if not was_written(path))
+        names = sorted(self._name_of(path) for path in read if path.is_file())
         message = (
             f"The model read {', '.join(names[:5])}, which model.files does not list. List it: "
             "until then a change to it goes unnoticed, and other machines do not get it."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fe_worker.backends.base import Context, RunError
-from fe_worker.backends.user_code import UserCode
+from fe_worker.backends.user.code import UserCode
 from protocol.arrays import Floats
 from protocol.errors import Faults, InputError, suggest
 

@@ -1,39 +1,23 @@
-"""Which files a user's code reads, as far as Python sees, and whether files have changed."""
+"""Which files a user's code reads, as far as Python sees."""
 
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import source_from_cache
 from pathlib import Path
 from typing import Any
 
-from fe_worker.backends.base import RunError
-
 _LIBRARIES = frozenset(sys.path)  # where Python looked for modules before any user's code ran
+_WORKER = str(Path(__file__).parents[2])
 _watch = threading.local()
 _written: set[str] = set()  # what the code wrote itself is no input
 
 
-class Stamps:
-    """Runs are stored under the files as they were at set-up, so the files must stay so."""
-
-    def __init__(self, paths: Iterable[Path]) -> None:
-        self.stamps = {path: _stamp(path) for path in paths}
-
-    def require_unchanged(self) -> None:
-        for path, stamp in self.stamps.items():
-            if _stamp(path) != stamp:
-                raise RunError(f"{path.name} has changed since the study started; run it again")
-
-
-def _stamp(path: Path) -> tuple[int, int] | None:
-    with suppress(OSError):
-        status = path.stat()
-        return status.st_size, status.st_mtime_ns
-    return None
+def was_written(path: Path) -> bool:
+    return str(path) in _written
 
 
 @contextmanager
@@ -82,6 +66,6 @@ def _is_users(path: str, folder: str) -> bool:
         added = (os.path.join(os.path.abspath(p), "") for p in sys.path if p not in _LIBRARIES)
         folder = next(filter(path.startswith, added), "") if path.endswith(".py") else ""
     # An environment, or Betalink itself, may lie below the user's folder.
-    places = (sys.prefix, sys.base_prefix, os.path.dirname(os.path.dirname(__file__)))
+    places = (sys.prefix, sys.base_prefix, _WORKER)
     inside = tuple(os.path.join(place, "") for place in places if place.startswith(folder))
     return bool(folder) and not path.startswith(inside) and "site-packages" not in path

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, JsonValue
 from fe_worker.backends.base import Backend, Context, RunError
 from fe_worker.backends.keys import Names, Precision, Seconds
 from fe_worker.backends.sites import SiteTable, read_sites
-from fe_worker.backends.umbridge_client import Client
+from fe_worker.backends.umbridge.client import Client
 from protocol.arrays import Floats
 from protocol.errors import Faults, InputError, suggest
 from protocol.formula import Formula

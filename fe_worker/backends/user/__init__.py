@@ -1,0 +1,1 @@
+"""What the back ends share that call a user's Python function."""
