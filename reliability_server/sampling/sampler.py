@@ -66,7 +66,8 @@ class Sampler(ABC):
                 return 0
             least = max(self.samples / 10, self.first_batch / 4)
             wanted = min(wanted, max(self.samples * (shortfall - 1), least))
-        margin = 1.0 if self.runs_per_sample == 1 else 1.3  # a batch that is cut short is lost
+        # A batch that the budget cuts short is lost, and the cost of the first is a guess.
+        margin = 1.0 if self.runs_per_sample == 1 else 1.5 if self.samples else 5.0
         affordable = self.g.remaining // (margin * self.runs_per_sample)
         return math.ceil(min(wanted, affordable, self.largest_batch, most - self.samples))
 

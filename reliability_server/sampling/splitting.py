@@ -41,7 +41,7 @@ class Particles(NamedTuple):
 class Pilot:
     levels: list[Level]
     failures: Particles
-    exhausted: bool  # it reached the least probability, and saw no failure
+    exhausted: bool  # it saw no failure, down to a probability at which a bound is of use
 
     def families(self) -> tuple[Floats, Floats]:
         """One failure from each root, and the size of its family: these are independent."""
@@ -70,7 +70,7 @@ def run_pilot(g: LimitState, rng: np.random.Generator, probability: float = 0.1)
         levels.append(Level(threshold, min(max(round(1 / share), 1), _LONGEST_CHAIN), step))
         particles = _joined(states)
     failures = particles.take(particles.values <= 0)
-    return Pilot(levels, failures, reached < 1e-12 and not len(failures.u))
+    return Pilot(levels, failures, reached < 1e-7 and not len(failures.u))
 
 
 def _next_threshold(values: Floats, probability: float) -> float | None:

@@ -73,7 +73,7 @@ def test_certain_failure(method):
     result = analyse(method, "u1 - 5000")
     assert (result.status, result.pf, result.beta) == ("converged", 1, None)
     assert 0.99 < result.interval[0] < result.interval[1] == 1
-    assert result.evaluations < 3000
+    assert result.evaluations < 4000
 
 
 @each_method
