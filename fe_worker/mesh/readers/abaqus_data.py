@@ -63,8 +63,7 @@ def read_nodes(card: Card) -> tuple[Ints, Floats]:
         raise card.place.error(f"SYSTEM={system} is not supported; give Cartesian coordinates")
     labels, numbers = array("q"), array("d")
     for place, fields in card.rows():
-        # Three more fields are a shell's normal, which nobody writes without a decimal point.
-        if len(fields) > 4 and (len(fields) != 7 or not any("." in word for word in fields)):
+        if len(fields) > 4 and not _harmless(fields, place):
             raise place.error(
                 "a node has a number and up to three coordinates; "
                 "write decimal points, not decimal commas"
@@ -76,6 +75,13 @@ def read_nodes(card: Card) -> tuple[Ints, Floats]:
         radius, angle = points[:, 0], np.radians(points[:, 1])
         points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2]])
     return np.array(labels, dtype=np.int64), points
+
+
+def _harmless(fields: list[str], place: Place) -> bool:
+    """Whether the fields past z are a shell's normal or zeros, and no sign of decimal commas."""
+    if not any("." in word for word in fields):
+        return False
+    return len(fields) == 7 or not any(number_of(word, place) for word in fields[4:])
 
 
 def read_elements(card: Card) -> Elements:

@@ -6,7 +6,10 @@ from protocol.errors import InputError
 
 # 4-5-6
 # 1-2-3, and a node that no element uses
-NODES = "1, 0., 0.\n2, 1.D0,\n3, 2, 0, 0\n** a comment\n4, , 1.\n5, 1., 1.\n6, 2., 1.\n99, 5., 5.\n"
+NODES = (
+    "1, 0., 0.\n2, 1.D0,\n3, 2, 0, 0\n** a comment\n"
+    "4, , 1.\n5, 1., 1., , 0.\n6, 2., 1.\n99, 5., 5.\n"
+)
 STRIP = (
     f"*Node, nset=All\n{NODES}*Element, type=CPS4R,\n elset=Body\n10, 1, 2,\n5, 4\n20, 2, 3, 6, 5\n"
 )
