@@ -66,7 +66,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
         return "there is none to choose from"
     listing = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
     by_folded = {n.casefold(): n for n in names}
-    near = get_close_matches(name[:100].casefold(), by_folded, n=1)
+    typed = name[:100].casefold()
+    swapped = [folded for folded in by_folded if sorted(folded) == sorted(typed)]
+    near = get_close_matches(typed, swapped, n=1, cutoff=0.5) or get_close_matches(typed, by_folded)
     if near:
         return f"did you mean '{by_folded[near[0]]}'? (choose from: {listing})"
     return f"choose from: {listing}"
