@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chndtr, gammaincc, gammaincinv, k0, ndtr
 
-from protocol.formula import Formula
 from reliability_server.evaluation.chain import Chain
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.evaluation.runs import Runs

@@ -1,8 +1,11 @@
 """Accuracy and cost of `auto`, or of another sampling method, on black boxes.
 
-python -m benchmarks.sampling                    2 seeds of the public and held-out problems
-python -m benchmarks.sampling --seeds 20 --each  the full measure, with a row for each problem
-python -m benchmarks.sampling --set public --variants plain rotated --methods auto openturns_subset
+    python -m benchmarks.sampling                    1 seed of the public and held-out problems
+    python -m benchmarks.sampling --seeds 20 --each  the full measure, with a row for each problem
+    python -m benchmarks.sampling --set public --variants reordered rotated scaled_down scaled_up
+    python -m benchmarks.sampling --set public --methods auto openturns_importance
+
+The peers are openturns_importance, openturns_subset, pystra_importance and pystra_subset.
 """
 
 import argparse
@@ -95,7 +98,7 @@ def main():
     parser.add_argument("--methods", nargs="+", default=["auto"])
     parser.add_argument("--set", nargs="+", default=list(SETS), choices=list(SETS))
     parser.add_argument("--variants", nargs="+", default=["plain"], choices=VARIANTS)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", default="", help="a regular expression for the problems' names")
     parser.add_argument("--each", action="store_true", help="add a row for each problem")

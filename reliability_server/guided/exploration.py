@@ -161,7 +161,7 @@ class Exploration:
         """Run ever wider shells, and follow the guide in between."""
         guide, view = self.guide, self.view()
         guide.retune(view)
-        z = self.rng.standard_normal((view.dimension + 4, view.dimension))
+        z: Floats = self.rng.standard_normal((view.dimension + 4, view.dimension))
         z[0] = 0
         self._teach(view.lift(z, self.rng))
         if np.isnan(guide.values).mean() > 0.5:

@@ -69,7 +69,7 @@ class Guide:
         drop = expected - self.model.values
         rows = np.flatnonzero(~self.failing & (drop > 2 * std) & (drop > 0.15 * expected))
         rows = rows[self.model.values[rows] > 0.1 * np.median(np.abs(self.model.values))]
-        return self.points[rows[np.argsort(-drop[rows])]]
+        return self.points.take(rows[np.argsort(-drop[rows])], axis=0)
 
     def _tune(self) -> Kriging:
         """The likeliest of the present scale and its neighbours."""

@@ -107,4 +107,4 @@ def shrunk(mean: Floats, earlier: Floats, size: float) -> Floats:
     along = earlier * (earlier @ mean) / (earlier @ earlier) if earlier.any() else earlier
     across = mean - along
     noise = max(len(mean) - 2, 0) / size
-    return np.asarray(along + across * max(1 - noise / max(across @ across, 1e-300), 0))
+    return np.asarray(along + across * max(1 - noise / max(float(across @ across), 1e-300), 0))

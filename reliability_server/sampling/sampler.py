@@ -16,7 +16,7 @@ _LONGEST_HISTORY = 400
 
 def largest_batch(dimension: int) -> int:
     """A power of two, of 8 MB at most. It bounds the memory, however many samples there are."""
-    return 2 ** min(max(20 - math.ceil(math.log2(dimension)), 7), 15)
+    return 1 << min(max(20 - math.ceil(math.log2(dimension)), 7), 15)
 
 
 class Sampler(ABC):
