@@ -2,9 +2,9 @@
 
 import importlib
 import os
-import tempfile
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -120,7 +120,7 @@ class OpenSeesBackend(Backend):
             precision=table.precision,
             version=f"OpenSees {self.ops.version()}",
         )
-        self.log: Path | None = None
+        self.has_run = False
         self.trusted: bool | None = None  # whether the sensitivities passed their test
 
     def _check_sensitivities(self, inputs: tuple[str, ...]) -> None:
@@ -156,9 +156,9 @@ class OpenSeesBackend(Backend):
         return values, jacobian if self.trusted else None
 
     def _run(self, x: Floats, differentiate: bool) -> Floats:
-        log = self._new_log()
         self.ops.wipe()
         self.code.prepare_run()
+        log = self._new_log()
         try:
             with self.analyses.watching(differentiate):
                 returned = self.function(self.named(x))
@@ -169,7 +169,7 @@ class OpenSeesBackend(Backend):
             self._require_convergence()
             return self._responses(returned)
         except (RunError, self.ops.OpenSeesError) as error:
-            cause = str(error).replace("See log file", "OpenSees refused a command")
+            cause = re.sub("See (log file|stderr output)", "a command was refused", str(error))
             raise RunError(cause + end_of(log, "OpenSees's messages")) from None
 
     def _require_convergence(self) -> None:
@@ -218,21 +218,16 @@ class OpenSeesBackend(Backend):
         return bool((np.abs(rise - terms.sum(axis=1)) <= allowed)[known.any(axis=1)].all())
 
     def _new_log(self) -> Path:
-        if self.log is None:
-            self.context.workspace.mkdir(parents=True, exist_ok=True)
-            handle, name = tempfile.mkstemp(".log", "opensees-", self.context.workspace)
-            os.close(handle)
-            self.log = Path(name)
-        self.ops.logFile(str(self.log), "-noEcho")
-        return self.log
+        """OpenSees exits on some errors. A new worker then retries, so a first run is shown."""
+        log = Path("opensees.log").absolute()
+        self.ops.logFile(log.name, *(["-noEcho"] if self.has_run else []))
+        self.has_run = True
+        return log
 
     def close(self) -> None:
         self.ops.wipe()
+        self.ops.logFile(os.devnull)
         self.code.close()
-        if self.log is not None:
-            self.ops.logFile(os.devnull, "-noEcho")
-            with suppress(OSError):
-                self.log.unlink()
 
 
 def _import_opensees() -> Any:

@@ -13,6 +13,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,8 @@ def end_tree(solver: "subprocess.Popen[bytes]") -> None:
 
 def end_strays() -> None:
     """On Linux, descendants that left the solver's group have become this process's children."""
-    while sys.platform == "linux":
+    deadline = time.monotonic() + 10  # another user's process cannot be ended
+    while sys.platform == "linux" and time.monotonic() < deadline:
         try:
             os.waitpid(-1, os.WNOHANG)
         except ChildProcessError:
