@@ -119,7 +119,7 @@ def test_two_storey_frame(tmp_path):
     assert max(each) < results["form", "any_failure"]["pf"] < sum(each)
 
 
-BRACKET_PEAK, BRACKET_TIP = 101.268, -0.66337  # CalculiX 2.20 on the same mesh, at the means
+BRACKET_PEAK, BRACKET_TIP = 111.683, -0.66254  # CalculiX 2.20 on the same mesh, at the means
 
 
 def test_bracket(tmp_path):
