@@ -139,8 +139,8 @@ class UserCode(MetaPathFinder):
         with _PROCESS, chdir(working_folder):
             roots = {name.partition(".")[0] for name, path in self.sources.items() if path}
             hidden = _take_modules(roots)
-            before = set(sys.modules)
             sys.modules.update(self.modules)
+            count = len(sys.modules)
             sys.meta_path.insert(0, self)
             sys.path.append(str(self.folder))  # for packages that have no __init__.py
             try:
@@ -149,14 +149,18 @@ class UserCode(MetaPathFinder):
                 with suppress(ValueError):
                     sys.path.remove(str(self.folder))
                 sys.meta_path.remove(self)
-                new = [name for name in sys.modules.keys() - before if self._is_own(name)]
-                self.modules = _take_modules(roots)
-                self.modules |= {name: sys.modules.pop(name) for name in new if name in sys.modules}
+                if len(sys.modules) != count:
+                    loaded = list(sys.modules.items())
+                    self.modules = {n: m for n, m in loaded if self._is_own(n, m, roots)}
+                for name in self.modules:
+                    sys.modules.pop(name, None)
                 sys.modules.update(hidden)
 
-    def _is_own(self, name: str) -> bool:
-        file = getattr(getattr(sys.modules[name], "__spec__", None), "origin", None)
-        return bool(file) and any(Path(str(file)) in files for files in (self.known, self.unlisted))
+    def _is_own(self, name: str, module: ModuleType, roots: set[str]) -> bool:
+        if name.partition(".")[0] in roots or name in self.modules:
+            return True
+        file = Path(str(getattr(getattr(module, "__spec__", None), "origin", "")))
+        return file in self.known or file in self.unlisted
 
     def _ask_for(self, path: Path) -> Path | None:
         with suppress(InputError):
