@@ -48,7 +48,8 @@ class HostedModel:
         self.files: StudyFiles = FetchedFiles(self._folder, load.files)
         if host.shares_disk and load.folder is not None:
             self.files = StudyFiles(Path(load.folder))
-            self._workspace = Path(load.workspace or self._workspace)
+        if host.shares_disk and load.workspace is not None:
+            self._workspace = Path(load.workspace)
 
     def set_up(self) -> None:
         """Either sets `loaded`, or leaves a name in `files.wanted`."""

@@ -9,7 +9,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from protocol import messages
+from protocol import messages, service
 from protocol.messages import MAX_MESSAGE_BYTES, VERSION, Message
 from protocol.readers import reader_for
 
@@ -21,7 +21,7 @@ _CODES = {"f": 1, "i": 2, "u": 2, "b": 3}
 _HEADS = [struct.Struct(f"<{1 + axes}Q") for axes in range(MAX_AXES + 1)]
 _KINDS = {
     re.sub(r"(?<=.)(?=[A-Z])", "_", kind.__name__).lower(): kind
-    for module in (messages,)
+    for module in (messages, service)
     for kind in vars(module).values()
     if isinstance(kind, type) and issubclass(kind, Message) and is_dataclass(kind)
 }

@@ -1,6 +1,7 @@
 """CURVE key files. Each holds a secret key and the public key of the driver that it belongs to."""
 
 import os
+import struct
 import sys
 import tomllib
 from dataclasses import dataclass, field
@@ -37,8 +38,8 @@ def default_folder() -> Path:
 
 def is_key(text: object) -> bool:
     try:
-        return isinstance(text, str) and z85.encode(z85.decode(text)).decode() == text[:40] == text
-    except Exception:  # z85 has no error of its own
+        return isinstance(text, str) and len(z85.decode(text)) == 32
+    except (ValueError, KeyError, struct.error):
         return False
 
 

@@ -18,10 +18,6 @@ class Message:
     """On the wire, a map of `v`, `type` (the class's name in snake case) and the fields."""
 
 
-class Request(Message):
-    """From a service's client."""
-
-
 # From a worker.
 
 

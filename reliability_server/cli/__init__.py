@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from reliability_server.cli import examples, studies
+from reliability_server.cli import cluster, examples, service, studies
 
 app = typer.Typer(
     help="How likely is a structure to fail, given its finite element model and what is uncertain?",
@@ -19,6 +19,10 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (studies.run, studies.check, examples.init, studies.schema):
+    app.command()(command)
+for command in (cluster.export, cluster.keys):
+    app.command()(command)
+for command in (service.serve, service.submit, service.status, service.result, service.cancel):
     app.command()(command)
 
 

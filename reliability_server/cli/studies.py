@@ -20,6 +20,9 @@ Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change the study by dotted key. May be repeated."),
 ]
+Keys = Annotated[
+    Path | None, Option(metavar="DIR", help="The keys for --listen. Default: ~/.betalink/keys")
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
 
 
@@ -38,6 +41,7 @@ def run(
     listen: Annotated[
         str | None, Option(metavar="ADDRESS", help="Admit remote workers, at tcp://HOST:PORT.")
     ] = None,
+    keys: Keys = None,
     dask: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run the model on this Dask scheduler.")
     ] = None,
@@ -61,7 +65,8 @@ def run(
         from reliability_server.study.source import Source
 
         source = Source.read(study, parse_settings(settings or []))
-        pool = PoolSettings(workers, listen, dask, out or source.results_folder, not no_store)
+        out = out or source.results_folder
+        pool = PoolSettings(workers, listen, dask, out, not no_store, keys=keys)
         with watching() as progress:
             results = run_study(source, pool, progress, method, seed)
         print_results(results, as_json)

@@ -1,7 +1,10 @@
 """Which of a study's files another machine may have."""
 
 import os
+import posixpath
+import re
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -17,20 +20,20 @@ class Files(Protocol):
 class StudyFolder:
     """Gives the files that `[model]` names, and those that such a file may include.
 
-    An included file lies below the study's folder or a named file's, is not hidden and is no key,
-    and a file already given, or the table, mentions it.
+    An included file is not hidden, is no key, and is mentioned by a file already given: by its
+    stem if it lies below the study's folder or a named file's, and else with its folder.
     """
 
     def __init__(self, folder: Path, table: Mapping[str, Any]) -> None:
         self._folder = folder
         self._texts = set(_strings(table))
-        self._given: dict[str, Path] = {}
+        self.given: dict[str, Path] = {}
         self._roots = {folder.resolve()}
 
     def find(self, name: str) -> Path:
-        if name not in self._given:
+        if name not in self.given:
             path = self._folder / name.replace("\\", "/")
-            if self._is_named(name) and os.path.isfile(path):
+            if path in self._named_paths:
                 self._roots.add(path.parent.resolve())
             elif not (os.path.isfile(path) and self._may_be_included(path.resolve())):
                 # One answer for both, so that a worker cannot learn what else is on the disk.
@@ -38,25 +41,39 @@ class StudyFolder:
                     f"there is no file {name} that may be sent to a worker; check the path, "
                     "and keep the files that it includes below the study's folder"
                 )
-            self._given[name] = path
-        return self._given[name]
+            self.given[name] = path
+        return self.given[name]
 
-    def _is_named(self, name: str) -> bool:
-        """As a whole entry, or before a colon as in `model.py:function`."""
-        wanted = os.path.normpath(name)
-        spellings = (part for text in self._texts for part in (text, text.rpartition(":")[0]))
-        return any(part and os.path.normpath(part) == wanted for part in spellings)
+    def named(self) -> dict[str, Path]:
+        """The files in the table: as a whole entry, or before a colon as in `model.py:name`."""
+        names = {part for text in self._texts for part in (text, text.rpartition(":")[0])}
+        names |= {posixpath.normpath(name.replace("\\", "/")) for name in names}
+        paths = {name: self._folder / name.replace("\\", "/") for name in names}
+        return {name: path for name, path in paths.items() if os.path.isfile(path)}
+
+    @cached_property
+    def _named_paths(self) -> set[Path]:
+        return set(self.named().values())
 
     def _may_be_included(self, path: Path) -> bool:
-        below = [path.relative_to(root) for root in self._roots if path.is_relative_to(root)]
-        if path.suffix == ".key" and b"Betalink key" in _head(path):
+        if _is_key(path):
             return False
-        if not any(all(not part.startswith(".") for part in way.parts) for way in below):
+        ways = [path.relative_to(root).parts for root in self._roots if path.is_relative_to(root)]
+        if any(not any(map(_is_hidden, way)) for way in ways):
+            word = path.parent.name if path.name == "__init__.py" else path.stem
+            return self._is_mentioned(word)
+        if any(map(_is_hidden, path.parts[-2:])):
             return False
-        word = path.parent.name if path.name == "__init__.py" else path.stem
-        return any(word in text for text in self._texts) or any(
-            _mentions(given, word.encode()) for given in self._given.values()
-        )
+        spellings = [f"{path.parent.name}/{path.name}"]
+        if any(path.parent == root.parent for root in self._roots):
+            spellings.append(f"../{path.name}")
+        return any(map(self._is_mentioned, spellings))
+
+    def _is_mentioned(self, word: str) -> bool:
+        whole = re.compile(rb"(?<!\w)%s(?!\w)" % re.escape(os.fsencode(word)), re.IGNORECASE)
+        if any(whole.search(text.encode(errors="replace")) for text in self._texts):
+            return True
+        return any(_contains(given, whole) for given in self.given.values())
 
 
 def read_chunk(files: Files, fetch: m.Fetch) -> m.Chunk:
@@ -89,16 +106,21 @@ def _strings(value: Any) -> Iterator[str]:
             yield from _strings(item)
 
 
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(100)
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".")
 
 
-def _mentions(path: Path, word: bytes) -> bool:
+def _is_key(path: Path) -> bool:
+    if path.suffix != ".key":  # which is also an LS-DYNA deck's
+        return False
     with path.open("rb") as file:
-        text = b""
-        while block := file.read(m.CHUNK_BYTES):
-            text = text[-len(word) :] + block.replace(b"\0", b"")  # also where it is UTF-16
-            if word.lower() in text.lower():
+        return b"Betalink key" in file.read(100)
+
+
+def _contains(path: Path, pattern: re.Pattern[bytes]) -> bool:
+    """Also in UTF-16, and with either kind of slash."""
+    with path.open("rb") as file:
+        while block := file.read(m.CHUNK_BYTES) + file.readline(m.CHUNK_BYTES):
+            if pattern.search(block.replace(b"\0", b"").replace(b"\\", b"/")):
                 return True
     return False

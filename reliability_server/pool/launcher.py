@@ -74,11 +74,15 @@ class LocalWorkers:
         """The supervisor's exit status, if it has ended."""
         return self._process.poll()
 
-    def close(self) -> None:
+    def release(self) -> None:
+        """Let them end, without waiting for it."""
         with suppress(OSError):
             self._lifeline.close()
         if sys.platform != "win32":  # a fork of the driver may hold the pipe open
             self._process.terminate()
+
+    def close(self) -> None:
+        self.release()
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(1.5)
         shutil.rmtree(self._folder, ignore_errors=True)

@@ -18,8 +18,8 @@ class Link(Protocol):
     door: str | None  # where other workers can join, if they can
     notices: list[str]  # for the user; the pool drains it
 
-    def send(self, address: bytes, data: bytes) -> bool:
-        """False if the peer has gone."""
+    def send(self, address: bytes, data: bytes, wants_reply: bool = False) -> bool:
+        """False if the peer has gone. What wants no reply may wait for something that does."""
 
     def receive(self, seconds: float) -> list[Delivery]:
         """What has come, after waiting at most so long for anything."""

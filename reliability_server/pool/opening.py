@@ -1,19 +1,22 @@
 """Starts a pool for one study."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 
 from protocol.cores import MAX_WORKERS, usable_cores
 from protocol.errors import InputError
 from protocol.model import ModelSpec
 from reliability_server.evaluation.model import Model
-from reliability_server.pool.files import StudyFolder
+from reliability_server.pool.files import Files, StudyFolder
 from reliability_server.pool.links import Link
 from reliability_server.pool.pool import Pool
 from reliability_server.pool.pooled_model import PooledModel
 from reliability_server.pool.router import Router
-from reliability_server.pool.settings import PoolSettings
+from reliability_server.pool.settings import PoolSettings, PoolTable
+from reliability_server.pool.store.database import StoreError
+from reliability_server.pool.store.store import Store
+from reliability_server.pool.store.stored_model import StoredModel
 from reliability_server.progress import Progress
 
 
@@ -22,14 +25,40 @@ def open_model(
     spec: ModelSpec, folder: Path, settings: PoolSettings, progress: Progress
 ) -> Iterator[Model]:
     """The model, once its first worker has set it up. `folder` is the study's."""
-    folder = folder.absolute()
-    workspace = settings.results and settings.results.absolute() / "work"
-    with Pool(_link(spec, settings)) as pool:
+    folder, results = folder.absolute(), settings.results and settings.results.absolute()
+    with (
+        Pool(_link(spec, settings)) as pool,  # first, so that the workers start meanwhile
+        open_store(results) if results and settings.store else nullcontext() as store,
+    ):
         if settings.listen is not None:
             progress.say(f"Listening for workers at {pool.link.door}.")
-        with closing(PooledModel(pool, progress, settings.table)) as model:
-            model.open(spec, StudyFolder(folder, spec.table), folder, workspace)
+        files, work = StudyFolder(folder, spec.table), results and results / "work"
+        with model_on(pool, store, spec, files, folder, work, settings.table, progress) as model:
             yield model
+
+
+@contextmanager
+def model_on(
+    pool: Pool,
+    store: Store | None,
+    spec: ModelSpec,
+    files: Files,
+    folder: Path | None,
+    workspace: Path | None,
+    table: PoolTable,
+    progress: Progress,
+) -> Iterator[Model]:
+    """The model on a running pool. Given `folder`, local workers read its files in place."""
+    with closing(PooledModel(pool, progress, table)) as model:
+        model.open(spec, files, folder, workspace)
+        yield StoredModel(model, store, progress, table.reuse_failed_runs) if store else model
+
+
+def open_store(folder: Path) -> Store:
+    try:
+        return Store(folder)
+    except StoreError as error:
+        raise InputError(str(error)) from None
 
 
 def local_count(workers: int | None, threads: int) -> int:
@@ -40,5 +69,12 @@ def local_count(workers: int | None, threads: int) -> int:
 
 def _link(spec: ModelSpec, settings: PoolSettings) -> Link:
     table = settings.table
-    count = local_count(settings.workers, table.threads)
-    return Router(count, table, settings.listen, settings.keys, backend=spec.table.get("backend"))
+    if settings.dask is None:
+        count = local_count(settings.workers, table.threads)
+        backend = spec.table.get("backend")
+        return Router(count, table, settings.listen, settings.keys, backend=backend)
+    if settings.listen is not None or settings.workers is not None:
+        raise InputError("--dask brings its own workers; leave out --workers and --listen")
+    from reliability_server.pool.dask_link import DaskLink
+
+    return DaskLink(settings.dask, table, spec.table.get("backend"))

@@ -14,6 +14,7 @@ from typing import Self
 
 from protocol import messages as m
 from protocol.codec import EncodingError, ProtocolError, VersionError, decode, encode
+from protocol.service import Request
 from reliability_server.pool.broker import Broker
 from reliability_server.pool.errors import PoolError
 from reliability_server.pool.files import Files, read_chunk
@@ -33,7 +34,7 @@ class Supplies:
 
 
 class Pool:
-    def __init__(self, link: Link, desk: Callable[[m.Message], m.Message] | None = None) -> None:
+    def __init__(self, link: Link, desk: Callable[[Request], m.Message] | None = None) -> None:
         """`desk` answers a service's clients."""
         self.link = link
         # No number of an earlier driver comes again, so a worker's old answer fits no new job.
@@ -139,14 +140,14 @@ class Pool:
         outbox = self.broker.outbox
         while outbox:
             address, message = outbox.pop(0)
+            is_work = isinstance(message, (m.Run, m.Operate, m.Load, m.Prepare))
             try:
-                delivered = self.link.send(address, encode(message))
+                data = encode(message)
             except EncodingError as error:
                 self._abandon(address, error, now)
                 continue
-            if not delivered:  # work that never left cannot have killed the worker
-                unsent = isinstance(message, m.Run | m.Operate | m.Load | m.Prepare)
-                self.broker.lose(address, now, blame=not unsent)
+            if not self.link.send(address, data, is_work or isinstance(message, m.Chunk)):
+                self.broker.lose(address, now, blame=not is_work)  # it never got that work
 
     def _abandon(self, address: bytes, error: EncodingError, now: float) -> None:
         peer = self.broker.peers.get(address)
@@ -164,7 +165,7 @@ class Pool:
             return
         except ProtocolError as error:
             return self.broker.garbled(address, str(error), now)
-        if role == "client" or isinstance(message, m.Request):
+        if role == "client" or isinstance(message, Request):
             self.broker.outbox.append((address, self._serve(message, role)))
         elif isinstance(message, m.Fetch):
             self._supply(address, message)
@@ -172,7 +173,7 @@ class Pool:
             self.broker.receive(address, message, role == "local", now)
 
     def _serve(self, message: m.Message, role: str) -> m.Message:
-        if not isinstance(message, m.Request):
+        if not isinstance(message, Request):
             return m.Refused("this key is a client's; a worker needs a worker's key")
         if role != "client":
             return m.Refused("this key is a worker's; a client needs a client's key")

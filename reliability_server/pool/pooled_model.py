@@ -48,8 +48,8 @@ class PooledModel:
                 next(self._pool.numbers),
                 replace(spec, table=plain_table(spec.table, ("model",))),
                 self._table.time_limit,
-                folder and str(folder),
-                workspace and str(workspace),
+                str(folder) if folder else None,
+                str(workspace) if workspace else None,
             )
         )
         try:

@@ -65,7 +65,7 @@ class Router:
             opened = self._stack.pop_all()
         self._stack = opened
 
-    def send(self, address: bytes, data: bytes) -> bool:
+    def send(self, address: bytes, data: bytes, wants_reply: bool = False) -> bool:
         try:
             self._socket.send(address, _MORE | _NO_WAIT)
         except zmq.ZMQError:
@@ -152,7 +152,7 @@ class Router:
     def _role_of(self, frame: zmq.Frame) -> Any:
         if self._doorkeeper is not None:
             with suppress(zmq.ZMQError):  # the local socket has no handshake, so no user
-                return frame.get("User-Id")  # type: ignore[arg-type]
+                return frame.get("User-Id")
         return "local"
 
 

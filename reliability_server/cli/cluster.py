@@ -1,0 +1,105 @@
+"""The commands about keys and the store."""
+
+import sys
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from protocol.errors import InputError
+from reliability_server.cli.exits import complain, plain_endings
+
+
+def keys(
+    folder: Annotated[
+        Path | None, Argument(metavar="[DIR]", help="Default: $BETALINK_KEYS or ~/.betalink/keys")
+    ] = None,
+    add: Annotated[
+        str | None, Option(metavar="NAME", help="Make and admit one more key, NAME.key.")
+    ] = None,
+    client: Annotated[
+        bool, Option("--client", help="That key is for a service's client, not for a worker.")
+    ] = False,
+    revoke: Annotated[str | None, Option(metavar="NAME", help="Admit this key no more.")] = None,
+) -> None:
+    """Make the keys that TCP needs, if there are none, and list those admitted.
+
+    \b
+    Examples:
+      betalink keys
+      betalink keys --add lab-pc
+      betalink keys --revoke lab-pc
+    """
+    with plain_endings():
+        from protocol.keys import default_folder
+        from reliability_server.pool import admission
+
+        folder = folder or default_folder()
+        if client and add is None:
+            raise InputError("--client goes with --add NAME")
+        try:
+            if revoke is None and not (folder / "driver.key").exists():
+                admission.make_keys(folder)
+                print(f"Made keys in {folder}. Copy worker.key to each worker's machine.")
+            if revoke is not None:
+                admission.revoke(folder, revoke)
+            if add is not None:
+                print(f"Made {admission.admit(folder, add, 'client' if client else 'worker')}.")
+        except OSError as error:
+            raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
+        print("Admitted:")
+        for entry in admission.read_admitted(folder):
+            print(f"  {entry.role}  {entry.name}")
+
+
+def export(
+    results: Annotated[
+        Path, Argument(metavar="RESULTS", help="A results folder, or the study file beside it.")
+    ],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write here. Default: standard output.")
+    ] = None,
+    gradients: Annotated[bool, Option("--gradients", help="Add the Jacobian's columns.")] = False,
+    model: Annotated[
+        str, Option(metavar="FINGERPRINT", help="Its first characters. Default: the latest model.")
+    ] = "",
+    list_only: Annotated[bool, Option("--list", help="List the stored models instead.")] = False,
+) -> None:
+    """Write the stored model runs as CSV.
+
+    \b
+    Examples:
+      betalink export foundation.toml --out runs.csv
+      betalink export foundation.results --list
+    """
+    with plain_endings():
+        from reliability_server.pool.store import export as stored
+        from reliability_server.pool.store.database import FILE_NAME
+
+        with stored.reading(_results_folder(results)) as db:
+            entries = [e for e in stored.list_models(db) if e.fingerprint.startswith(model)]
+            if list_only:
+                for entry in entries:
+                    used = f"{datetime.fromtimestamp(entry.last_used):%Y-%m-%d %H:%M}"
+                    print(f"{entry.fingerprint[:12]}  {entry.runs:>11,} runs  last used {used}")
+                return
+            if not entries:
+                raise InputError("the store has no runs of such a model; --list shows what it has")
+            if len(entries) > 1:
+                complain(f"This is the latest of {len(entries)} models; --list shows them all.")
+            if out is None:
+                return stored.write_csv(db, entries[0], sys.stdout, gradients)
+            if out.name.startswith(FILE_NAME):
+                raise InputError(f"{out} would overwrite the store; choose another name")
+            try:
+                with out.open("w", encoding="utf-8", newline="") as file:
+                    stored.write_csv(db, entries[0], file, gradients)
+            except OSError as error:
+                raise InputError(f"cannot write {out}: {error.strerror}") from None
+
+
+def _results_folder(path: Path) -> Path:
+    if not path.is_file():
+        return path
+    return path.parent if path.suffix == ".sqlite" else path.with_suffix(".results")

@@ -1,0 +1,167 @@
+"""Carries the broker's messages as Dask tasks, each pinned to one Dask worker.
+
+So Dask gets the same jobs as any pool, and a lost worker is handled the same way.
+"""
+
+import itertools
+import queue
+import secrets
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from protocol import messages as m
+from protocol.errors import InputError
+from reliability_server.pool import dask_relay
+from reliability_server.pool.errors import PoolError
+from reliability_server.pool.links import Delivery
+from reliability_server.pool.settings import PoolTable
+
+_CONNECT_SECONDS = 10
+_SURVEY_SECONDS = 0.5
+
+
+@dataclass(eq=False)
+class _Station:
+    """A Dask worker, and the relay on it."""
+
+    worker: str
+    name: str
+    ticket: Any
+    address: bytes = b""  # of its present process, as the broker knows it
+    waiting: list[bytes] = field(default_factory=list)  # to go with the next task
+    future: Any = None
+    broken: str | None = None
+
+
+class DaskLink:
+    local = 0
+
+    def __init__(self, cluster: Any, table: PoolTable, backend: object) -> None:
+        self.notices: list[str] = []
+        self._stack = ExitStack()
+        self._client = _connect(cluster, self._stack)
+        self.door: str | None = f"the Dask scheduler {self._client.scheduler.address}"
+        self._arguments = (m.VERSION, table.threads, backend)
+        self._names = (f"betalink-{secrets.token_hex(8)}-{n}" for n in itertools.count())
+        self._stations: dict[str, _Station] = {}
+        self._by_address: dict[bytes, _Station] = {}
+        self._done: queue.SimpleQueue[tuple[_Station, Any] | None] = queue.SimpleQueue()
+        self._surveyed = 0.0
+
+    def send(self, address: bytes, data: bytes, wants_reply: bool = False) -> bool:
+        station = self._by_address.get(address)
+        if station is None:
+            return False
+        if data not in station.waiting:  # or the pings would pile up
+            station.waiting.append(data)
+        if wants_reply:
+            self._submit(station)
+        return True
+
+    def receive(self, seconds: float) -> list[Delivery]:
+        deliveries = []
+        with suppress(queue.Empty):
+            while True:
+                done, seconds = self._done.get(timeout=seconds), 0
+                if done and (delivery := self._collect(*done)):
+                    deliveries.append(delivery)
+        return deliveries
+
+    def wake(self) -> None:
+        self._done.put(None)
+
+    def check(self) -> None:
+        if time.monotonic() - self._surveyed < _SURVEY_SECONDS:
+            return
+        try:
+            if self._client.status != "running":
+                raise OSError("the connection is closed")
+            workers = self._client.nthreads()
+        except Exception as error:
+            raise PoolError(
+                f"lost {self.door} ({error}). Finished runs are in the store; run again to resume"
+            ) from None
+        self._surveyed = time.monotonic()
+        for worker in self._stations.keys() - workers.keys():
+            self._forget(self._stations.pop(worker))
+        for worker in workers.keys() - self._stations.keys():
+            self._start(worker)
+        causes = [station.broken for station in self._stations.values()]
+        if causes and all(causes):
+            raise PoolError(f"no Dask worker can run Betalink: {causes[0]}")
+
+    def close(self) -> None:
+        for station in self._stations.values():
+            self._forget(station)
+        with suppress(Exception):  # a relay in mid-run must be told; the others end by themselves
+            for station in self._stations.values():
+                stop = (dask_relay.stop, station.name)
+                self._client.run(*stop, workers=[station.worker], on_error="ignore", wait=True)
+        self._stack.close()
+
+    def _start(self, worker: str) -> None:
+        name = next(self._names)
+        ticket = self._pinned(worker, dask_relay.start, name, *self._arguments)
+        station = self._stations[worker] = _Station(worker, name, ticket)
+        self._submit(station)
+
+    def _pinned(self, worker: str, *call: Any) -> Any:
+        return self._client.submit(*call, key=next(self._names), workers=[worker], retries=0)
+
+    def _submit(self, station: _Station) -> None:
+        messages, station.waiting = _Sealed(station.waiting), []
+        station.future = self._pinned(station.worker, dask_relay.exchange, station.ticket, messages)
+        station.future.add_done_callback(lambda future: self._done.put((station, future)))
+
+    def _collect(self, station: _Station, future: Any) -> Delivery | None:
+        if future is not station.future:
+            return None
+        station.future = None
+        try:
+            data = future.result(timeout=_CONNECT_SECONDS)
+        except Exception as error:
+            if station.ticket.status == "error":
+                station.broken = f"{error}; install the same release of Betalink on it"
+                self.notices.append(
+                    f"The Dask worker {station.worker} gets no work: {station.broken}"
+                )
+            else:  # the next survey starts afresh, if the worker is still there
+                self._forget(self._stations.pop(station.worker))
+            return None
+        if data is None:
+            self._by_address.pop(station.address, None)
+            station.address, station.waiting = b"", []
+            self._submit(station)
+            return None
+        if not station.address:
+            station.address = next(self._names).encode()
+            self._by_address[station.address] = station
+        return Delivery(station.address, "worker", data)
+
+    def _forget(self, station: _Station) -> None:
+        self._by_address.pop(station.address, None)
+        station.future = station.ticket = None  # Dask drops a task that nobody holds
+
+
+class _Sealed(list[bytes]):
+    """Dask searches a plain list for tasks and keys, but leaves this alone."""
+
+
+def _connect(cluster: Any, stack: ExitStack) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--dask needs Dask: pip install 'betalink[dask]'") from None
+    if isinstance(cluster, Client):
+        if cluster.status != "running" or cluster.asynchronous:
+            raise InputError("the Dask client must be open, and not asynchronous")
+        return cluster
+    try:
+        connect: Any = Client
+        return stack.enter_context(connect(cluster, timeout=_CONNECT_SECONDS, set_as_default=False))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"cannot reach a Dask scheduler at {cluster} ({error}); check the address"
+        ) from None

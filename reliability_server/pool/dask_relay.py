@@ -1,0 +1,88 @@
+"""What runs on a Dask worker: an ordinary worker process, and tasks that pass it messages.
+
+The model stays out of Dask's own process, so that a solver can hold the GIL, crash or pass its
+time limit without harm to the cluster.
+"""
+
+import weakref
+from dataclasses import dataclass
+
+from protocol.messages import VERSION
+from reliability_server.pool.router import Router
+from reliability_server.pool.settings import PoolTable
+
+_POLL_SECONDS = 0.05
+
+
+@dataclass
+class Ticket:
+    """Dask holds this for the driver. When it lets go, even of a killed one, the relay ends."""
+
+    name: str
+
+
+class _Relay:
+    def __init__(self, router: Router) -> None:
+        self.router = router
+        self.address = b""
+        self.greeting: bytes | None = None
+        self.abandoned = False
+        self.busy = False
+
+
+_relays: dict[str, _Relay] = {}
+
+
+def start(name: str, version: int, threads: int, backend: object) -> Ticket:
+    if version != VERSION:
+        raise RuntimeError(
+            f"it speaks protocol version {VERSION}, and the driver version {version}"
+        )
+    _relays[name] = _Relay(Router(1, PoolTable(threads=threads), backend=backend))
+    ticket = Ticket(name)
+    weakref.finalize(ticket, stop, name)
+    return ticket
+
+
+def stop(name: str) -> None:
+    if relay := _relays.pop(name, None):
+        relay.abandoned = True
+        if relay.router.workers:
+            relay.router.workers.release()
+        if not relay.busy:
+            relay.router.close()
+
+
+def exchange(ticket: Ticket, messages: list[bytes]) -> bytes | None:
+    """Send the messages and give the reply, or None if the process dies first.
+
+    With no messages, wait for a new process's greeting.
+    """
+    relay = _relays[ticket.name]
+    relay.busy = True
+    try:
+        return _exchange(relay, messages)
+    finally:
+        relay.busy = False
+        if relay.abandoned:
+            relay.router.close()
+
+
+def _exchange(relay: _Relay, messages: list[bytes]) -> bytes | None:
+    """A process that dies is restarted, so the next one's greeting is the sign of its death."""
+    router = relay.router
+    for data in messages:
+        router.send(relay.address, data)
+    while not relay.abandoned:
+        for address, _, data in router.receive(_POLL_SECONDS):
+            if address != relay.address:  # a new process
+                relay.address, relay.greeting = address, data
+            elif messages:
+                return data
+        if relay.greeting is not None:
+            if messages:
+                return None
+            greeting, relay.greeting = relay.greeting, None
+            return greeting
+        router.check()
+    return None

@@ -1,0 +1,1 @@
+"""Every finished run, in SQLite. docs/store.md describes the format."""

@@ -1,0 +1,69 @@
+"""Runs as they are stored: those of one answer together, with the questions that they settle."""
+
+import hashlib
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.arrays import Bools, Floats
+from protocol.codec import ProtocolError, pack, unpack
+from protocol.model import GradientMode, Outcome
+from reliability_server.pool.store.database import Damage
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is asked about a row of inputs."""
+
+    gradient: GradientMode | None = None
+    basis: str = ""  # a digest of the reduced basis's snapshots; empty for a full solve
+    failed: bool = False
+
+    def salt(self, model: int) -> int:
+        """Added to a row's hash, to give its key."""
+        text = f"{model} {self.gradient or 'values'} {self.basis} {int(self.failed)}"
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little", signed=True)
+
+
+@dataclass(frozen=True)
+class Block:
+    x: Floats
+    outcome: Outcome
+    gradient: GradientMode | None = None
+    basis: str = ""
+
+    def answers(self) -> dict[Question, Bools]:
+        """The rows that settle each question. An approximate value settles only its own."""
+        outcome = self.outcome
+        good: Bools = np.logical_and.reduce(np.isfinite(outcome.values), axis=1)
+        exact = good if outcome.bounds is None else good & (outcome.bounds == 0).all(axis=1)
+        answers = {Question(): exact}
+        if self.basis:
+            answers[Question(self.gradient, self.basis)] = good
+        elif self.gradient:
+            answers[Question(self.gradient)] = exact
+        if not good.all():
+            answers[Question(self.gradient, self.basis, failed=True)] = ~good
+        return answers
+
+    def packed(self, model: int) -> tuple[int, bytes]:
+        """With a checksum, since SQLite keeps none."""
+        data = pack(self)
+        return zlib.crc32(data, model), data
+
+    @staticmethod
+    def unpacked(model: object, checksum: object, data: object) -> "Block":
+        if not isinstance(model, int) or not isinstance(data, bytes):
+            raise Damage("a block of runs cannot be read")
+        if zlib.crc32(data, model) != checksum:
+            raise Damage("a block of runs fails its checksum")
+        try:
+            block: Block = unpack(data, Block)
+        except ProtocolError as error:
+            raise Damage(str(error)) from None
+        return block
+
+
+def basis_of(snapshots: Floats | None) -> str:
+    return "" if snapshots is None else hashlib.sha256(pack(snapshots)).hexdigest()

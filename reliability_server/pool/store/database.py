@@ -1,0 +1,100 @@
+"""The store's file: opening it, locking it, and saying what is wrong with it."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+FILE_NAME = "store.sqlite"
+FORMAT = 1
+_APPLICATION = int.from_bytes(b"BLNK")
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE models (
+    id INTEGER PRIMARY KEY, fingerprint TEXT NOT NULL UNIQUE,
+    inputs TEXT NOT NULL, responses TEXT NOT NULL, last_used REAL NOT NULL);
+CREATE TABLE blocks (
+    id INTEGER PRIMARY KEY, model INTEGER NOT NULL REFERENCES models,
+    runs INTEGER NOT NULL, checksum INTEGER NOT NULL, data BLOB NOT NULL);
+CREATE TABLE keys (hash INTEGER PRIMARY KEY, place INTEGER NOT NULL);
+CREATE TABLE indexed (last_block INTEGER NOT NULL);
+INSERT INTO indexed VALUES (0);
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class StoreError(Exception):
+    """The message names the file, the cause and the remedy."""
+
+
+class Damage(Exception):
+    """What SQLite gave back is not what was stored."""
+
+
+def connect(path: Path) -> sqlite3.Connection:
+    """Open or make the store, and hold it against other runs until it is closed."""
+    db = sqlite3.connect(path, timeout=1.0, isolation_level=None, check_same_thread=False)
+    try:
+        # An exclusive lock also lets the write-ahead log work on a network disk.
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        db.execute("PRAGMA trusted_schema = OFF")
+        db.execute("BEGIN EXCLUSIVE")
+        is_new = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+        application, version = (
+            db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("application_id", "user_version")
+        )
+        db.execute("COMMIT")
+        if not is_new and application != _APPLICATION:
+            raise StoreError(f"{path} is not a Betalink store; move it, or choose another --out")
+        if not is_new and version != FORMAT:
+            raise StoreError(
+                f"{path} has format {version}, and this release reads format {FORMAT}; "
+                "upgrade Betalink, or choose another folder with --out"
+            )
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = NORMAL")
+        if is_new:
+            db.executescript(_SCHEMA)
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+@contextmanager
+def transaction(db: sqlite3.Connection) -> Iterator[None]:
+    with db:  # commits, or rolls back
+        db.execute("BEGIN")
+        yield
+
+
+@contextmanager
+def explaining(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors into a StoreError."""
+    try:
+        yield
+    except (sqlite3.Error, Damage) as error:
+        raise StoreError(_explain(path, error)) from None
+
+
+def _explain(path: Path, error: Exception) -> str:
+    match getattr(error, "sqlite_errorcode", 0) & 0xFF:
+        case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_LOCKED:
+            return (
+                f"{path} is in use by another run; wait for that to end, "
+                "or give this one its own folder with --out"
+            )
+        case sqlite3.SQLITE_FULL | sqlite3.SQLITE_IOERR:
+            return (
+                f"cannot write to {path}: the disk is full, over its quota or failing ({error}). "
+                "The runs stored so far are safe: make room, and the same command resumes"
+            )
+        case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_PERM:
+            return f"cannot open {path} for writing; check its permissions, or use another --out"
+    return (
+        f"{path} is damaged ({error}). It has been left as it is: restore a copy, "
+        "move it away to start afresh, or run with --no-store"
+    )

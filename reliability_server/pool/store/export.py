@@ -1,0 +1,99 @@
+"""The stored runs as CSV."""
+
+import csv
+import json
+import math
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from protocol.errors import InputError
+from reliability_server.pool.store.blocks import Block
+from reliability_server.pool.store.database import (
+    FILE_NAME,
+    Damage,
+    StoreError,
+    connect,
+    explaining,
+)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One model in a store."""
+
+    number: int
+    fingerprint: str
+    inputs: list[str]
+    responses: list[str]
+    last_used: float
+    runs: int
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[sqlite3.Connection]:
+    path = folder / FILE_NAME
+    if not path.is_file():
+        raise InputError(f"there is no store in {folder}; run a study with a [model] first")
+    try:
+        with explaining(path), closing(connect(path)) as db:
+            yield db
+    except StoreError as error:
+        raise InputError(str(error)) from None
+
+
+def list_models(db: sqlite3.Connection) -> list[Entry]:
+    """Those that have runs, the latest first."""
+    query = """
+        SELECT models.id, fingerprint, inputs, responses, last_used, sum(runs)
+        FROM blocks JOIN models ON models.id = model GROUP BY model ORDER BY last_used DESC"""
+    try:
+        return [
+            Entry(number, fingerprint, json.loads(inputs), json.loads(responses), used, runs)
+            for number, fingerprint, inputs, responses, used, runs in db.execute(query)
+        ]
+    except (ValueError, TypeError):
+        raise Damage("its list of models cannot be read") from None
+
+
+def write_csv(db: sqlite3.Connection, entry: Entry, file: TextIO, gradients: bool) -> None:
+    """A row for each run, in the order in which they finished."""
+    bounded = any(_is_approximate(block) for block in _blocks(db, entry))
+    names = [*entry.inputs, *entry.responses]
+    names += [f"bound({response})" for response in entry.responses if bounded]
+    names += [f"d({r})/d({x})" for r in entry.responses for x in entry.inputs if gradients]
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(as_text, [*names, "error"]))
+    for block in _blocks(db, entry):
+        outcome, runs = block.outcome, len(block.x)
+        columns = [block.x, outcome.values]
+        if bounded:
+            columns.append(0 * outcome.values if outcome.bounds is None else outcome.bounds)
+        if gradients:
+            unknown = np.full((runs, len(entry.responses) * len(entry.inputs)), np.nan)
+            columns.append(
+                unknown if outcome.jacobian is None else outcome.jacobian.reshape(runs, -1)
+            )
+        for row, numbers in enumerate(np.hstack(columns).tolist()):
+            cells = [number if math.isfinite(number) else "" for number in numbers]
+            writer.writerow([*cells, as_text(outcome.errors.get(row, ""))])
+
+
+def as_text(text: str) -> str:
+    """On one line, and with a leading apostrophe where a spreadsheet would see a formula."""
+    text = "".join(c if c.isprintable() else " " for c in text).strip()
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+
+
+def _blocks(db: sqlite3.Connection, entry: Entry) -> Iterator[Block]:
+    query = "SELECT model, checksum, data FROM blocks WHERE model = ? ORDER BY id"
+    return (Block.unpacked(*row) for row in db.execute(query, (entry.number,)))
+
+
+def _is_approximate(block: Block) -> bool:
+    return block.outcome.bounds is not None and bool(block.outcome.bounds.any())

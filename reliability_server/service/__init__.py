@@ -1,0 +1,1 @@
+"""A standing service: one pool for many studies, and its client."""

@@ -1,0 +1,86 @@
+"""Asks a service, and asks again if the connection breaks on the way."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from protocol import service as s
+from protocol.codec import ProtocolError, decode, encode
+from protocol.connection import Change, Connection
+from protocol.errors import InputError
+from protocol.messages import CHUNK_BYTES, Message, Refused
+from reliability_server.pool.errors import PoolError
+from reliability_server.service.uploads import digest_of
+
+_PATIENCE_SECONDS = 10.0
+Reply = TypeVar("Reply", bound=Message)
+
+
+class Client:
+    def __init__(self, connection: Connection, say: Callable[[str], None]) -> None:
+        self._connection = connection
+        self._say = say
+
+    def ask(
+        self, request: s.Request, kind: type[Reply], patience: float = _PATIENCE_SECONDS
+    ) -> Reply:
+        """`patience` is how long to go on without a connection."""
+        connection, data = self._connection, encode(request)
+        if connection.connected:
+            connection.send(data)
+        last_contact = time.monotonic()
+        while not isinstance(event := connection.receive(0.2), bytes):
+            if event is Change.CONNECTED:
+                connection.send(data)
+            elif event is Change.DISCONNECTED:
+                self._say("The service has gone; trying again.")
+            if connection.connected:
+                last_contact = time.monotonic()
+            elif time.monotonic() - last_contact > patience:
+                raise PoolError(
+                    f"no service answers at {connection.address}; "
+                    "check the address, and that `betalink serve` is running"
+                )
+        try:
+            reply = decode(event)
+        except ProtocolError as error:
+            raise InputError(f"cannot use the service at {connection.address}: {error}") from None
+        if isinstance(reply, Refused):
+            raise InputError(reply.reason)
+        if not isinstance(reply, kind):
+            raise PoolError(f"the service at {connection.address} gave a reply that does not fit")
+        return reply
+
+    def upload(self, path: Path) -> s.StudyFile:
+        status = path.stat()
+        file, size = s.StudyFile(digest_of(path), bool(status.st_mode & 0o100)), status.st_size
+        offset = self.ask(s.Upload(file, size, 0, b""), s.Uploaded).received
+        with path.open("rb") as stream:
+            while offset < size:
+                stream.seek(offset)
+                if not (data := stream.read(CHUNK_BYTES)):
+                    raise InputError(f"{path} changed while it was being sent; submit again")
+                offset = self.ask(s.Upload(file, size, offset, data), s.Uploaded).received
+        return file
+
+    def download(self, study: int, name: str) -> Iterator[bytes]:
+        offset = 0
+        while True:
+            chunk = self.ask(s.Download(study, name, offset), s.Downloaded)
+            yield chunk.data
+            offset += len(chunk.data)
+            if offset >= chunk.size or not chunk.data:
+                return
+
+    def status(self, study: int, wait: bool = False) -> s.StudyStatus:
+        """With `wait`, once the study has ended, however often the service restarts till then."""
+        status, said = self.ask(s.Status(study), s.Studies).studies[0], ""
+        while wait and status.state == "running":
+            if news := status.message.removeprefix(said).strip():
+                self._say(news)
+            said = status.message
+            time.sleep(0.2)
+            status = self.ask(s.Status(study), s.Studies, math.inf).studies[0]
+        return status

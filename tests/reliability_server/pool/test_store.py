@@ -1,0 +1,252 @@
+import csv
+import io
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from protocol.errors import InputError
+from protocol.messages import Loaded
+from protocol.model import Batch, Description, FieldBasis, FieldSite, Notice, Outcome
+from reliability_server.pool.errors import PoolError
+from reliability_server.pool.fingerprint import fingerprint_of
+from reliability_server.pool.hashing import hash_rows, scramble
+from reliability_server.pool.opening import open_store
+from reliability_server.pool.store import export, index
+from reliability_server.pool.store import store as store_module
+from reliability_server.pool.store.stored_model import StoredModel
+from reliability_server.progress import Progress
+from tests.pool_support import Diary
+
+X = np.random.default_rng(0).normal(size=(500, 2))
+
+
+class Plain:
+    """r = a - 2 b, with its inputs in either order. It notes how many runs it is asked for."""
+
+    fingerprint = "f"
+
+    def __init__(self, inputs=("a", "b"), spoil=lambda outcome, batch: outcome, **described):
+        self.description = Description(inputs, ("r",), **described)
+        self.weights = np.array([[-2.0 if name == "b" else 1.0 for name in inputs]])
+        self.spoil, self.asked = spoil, 0
+
+    def set_fields(self, fields):
+        pass
+
+    def evaluate(self, batch, keep):
+        self.asked += len(batch.x)
+        jacobian = np.tile(self.weights, (len(batch.x), 1, 1)) if batch.gradient else None
+        outcome = self.spoil(Outcome(batch.x @ self.weights.T, jacobian), batch)
+        keep(0, outcome)
+        return outcome
+
+
+def stored(plain, store, reuse_failed=False):
+    model = StoredModel(plain, store, Progress(), reuse_failed)
+    model.set_fields({})
+    return model
+
+
+def ask(folder, batch, plain=None, **keywords):
+    """The outcome, and how many runs were paid for."""
+    plain = plain or Plain()
+    with open_store(folder) as store:
+        model = stored(plain, store, **keywords)
+        outcome = model.evaluate(batch)
+    assert model.reused + plain.asked == len(batch.x)
+    return outcome, plain.asked
+
+
+def exported(folder, gradients=False):
+    with export.reading(folder) as db:
+        export.write_csv(db, export.list_models(db)[0], file := io.StringIO(), gradients)
+    return list(csv.reader(io.StringIO(file.getvalue())))
+
+
+def test_only_new_rows_are_run_whatever_their_order(tmp_path):
+    ask(tmp_path, Batch(X[::2]))
+    outcome, paid = ask(tmp_path, Batch(X[::-1]))
+    assert paid == 250 and np.array_equal(outcome.values[::-1, 0], X[:, 0] - 2 * X[:, 1])
+    assert ask(tmp_path, Batch(np.nextafter(X, 9)))[1] == 500
+
+
+def test_inputs_are_known_by_name(tmp_path):
+    first, _ = ask(tmp_path, Batch(X, "auto"))
+    again, paid = ask(tmp_path, Batch(X[:, ::-1], "auto"), Plain(("b", "a")))
+    assert paid == 0 and np.array_equal(again.values, first.values)
+    assert again.jacobian[7].tolist() == [[-2, 1]]
+
+
+def test_a_jacobian_answers_for_values_but_not_the_other_way_round(tmp_path):
+    ask(tmp_path, Batch(X[:100], "adjoint"))
+    outcome, paid = ask(tmp_path, Batch(X))
+    assert paid == 400 and outcome.jacobian is None
+    assert ask(tmp_path, Batch(X, "adjoint"))[1] == 400
+    assert ask(tmp_path, Batch(X, "direct"))[1] == 500
+
+
+def test_an_approximate_value_is_never_passed_off_as_a_full_one(tmp_path):
+    def reduce(outcome, batch):
+        bounds = 0.1 * (batch.x[:, :1] > 0)
+        return replace(outcome, values=outcome.values + bounds, bounds=bounds)
+
+    first, _ = ask(tmp_path, Batch(X, snapshots=X[:3]), Plain(spoil=reduce))
+    assert exported(tmp_path)[0] == ["a", "b", "r", "bound(r)", "error"]
+    full, paid = ask(tmp_path, Batch(X))
+    assert paid == np.sum(X[:, 0] > 0) and full.bounds is None
+    assert np.array_equal(full.values[:, 0], X[:, 0] - 2 * X[:, 1])
+    again, paid = ask(tmp_path, Batch(X, snapshots=X[:3]))
+    assert paid == 0 and np.array_equal(again.bounds, first.bounds)
+    assert np.array_equal(again.values, first.values)
+    assert ask(tmp_path, Batch(X, snapshots=X[:4]))[1] == 500
+
+
+def fail_first(outcome, batch):
+    outcome.values[0] = np.nan
+    return replace(outcome, errors={0: "=no\nlicence"}, warnings=(Notice("old", "It is old."),))
+
+
+def test_a_failed_run_is_tried_again_unless_the_study_says_otherwise(tmp_path):
+    ask(tmp_path, Batch(X), Plain(spoil=fail_first))
+    outcome, paid = ask(tmp_path, Batch(X[::-1]), reuse_failed=True)
+    assert (paid, outcome.errors) == (0, {499: "=no\nlicence"})
+    assert outcome.warnings == (Notice("old", "It is old."),)
+    outcome, paid = ask(tmp_path, Batch(X))
+    assert (paid, outcome.errors) == (1, {})
+    assert ask(tmp_path, Batch(X), reuse_failed=True)[0].errors == {}
+
+
+def test_runs_of_a_model_that_may_change_unseen_are_not_reused(tmp_path):
+    def unlisted(outcome, batch):
+        return replace(outcome, warnings=(Notice("unlisted_file", ""),))
+
+    for how in ({"version": None}, {"spoil": unlisted}):
+        assert [ask(tmp_path, Batch(X), Plain(**how))[1] for _ in range(2)] == [500, 500]
+
+
+def test_runs_are_found_across_blocks_and_after_a_crash(tmp_path, monkeypatch):
+    monkeypatch.setattr(index, "_MOST_KEYS", 120)
+    monkeypatch.setattr(store_module, "_BLOCK_BYTES", 1000)
+    with pytest.raises(KeyboardInterrupt), open_store(tmp_path) as store:
+        stored(Plain(), store).evaluate(Batch(X))
+        raise KeyboardInterrupt
+    with closing(sqlite3.connect(tmp_path / "store.sqlite")) as db:
+        assert 0 < db.execute("SELECT count(*) FROM keys").fetchone()[0] < 500
+    outcome, paid = ask(tmp_path, Batch(X[::-1]))
+    assert paid == 0 and np.array_equal(outcome.values[::-1, 0], X[:, 0] - 2 * X[:, 1])
+
+
+def test_equal_hashes_cost_a_run_but_never_give_a_wrong_value(tmp_path, monkeypatch):
+    monkeypatch.setattr(store_module, "hash_rows", lambda x: np.zeros(len(x), np.int64))
+    ask(tmp_path, Batch(X))
+    outcome, paid = ask(tmp_path, Batch(X))
+    assert paid == 499 and np.array_equal(outcome.values[:, 0], X[:, 0] - 2 * X[:, 1])
+
+
+def test_the_stored_hash_is_splitmix64():
+    assert scramble(np.array([0x9E3779B97F4A7C15], np.uint64))[0] == 0xE220A8397B1DCDAF
+    assert hash_rows(np.zeros((1, 1))).view(np.uint64)[0] == 0xE220A8397B1DCDAF
+
+
+def test_a_second_run_on_one_folder_is_told_so(tmp_path):
+    with open_store(tmp_path), pytest.raises(InputError, match="in use by another run"):
+        open_store(tmp_path)
+
+
+def test_a_full_disk_is_told_and_harms_nothing(tmp_path):
+    with open_store(tmp_path) as store:
+        model = stored(Plain(), store)
+        model.evaluate(Batch(X[:10]))
+        store._db.execute("PRAGMA max_page_count = 1")  # SQLite's own way to run out of room
+        with pytest.raises(PoolError, match="the disk is full"):
+            model.evaluate(Batch(X))
+    assert ask(tmp_path, Batch(X))[1] == 490
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [("PRAGMA user_version = 2", "has format 2.*format 1"), ("PRAGMA application_id = 0", "not a")],
+)
+def test_another_kind_of_file_is_refused_and_left_alone(tmp_path, statement, message):
+    ask(tmp_path, Batch(X))
+    with closing(sqlite3.connect(path := tmp_path / "store.sqlite")) as db:
+        db.execute(statement)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=message):
+        open_store(tmp_path)
+    assert path.read_bytes() == before
+
+
+def test_damage_gives_a_message_or_the_right_values(tmp_path):
+    right, _ = ask(tmp_path, Batch(X))
+    whole, rng, messages = (tmp_path / "store.sqlite").read_bytes(), np.random.default_rng(1), 0
+    for trial in range(60):
+        data, place = (
+            bytearray(whole),
+            rng.integers(len(whole)) if trial > 20 else 4096 * trial // 2,
+        )
+        data[place : place + 24] = rng.bytes(24)
+        (folder := tmp_path / str(trial)).mkdir()
+        (folder / "store.sqlite").write_bytes(data[:place] if trial % 10 == 9 else data)
+        try:
+            assert np.array_equal(ask(folder, Batch(X))[0].values, right.values)
+        except (InputError, PoolError) as error:
+            assert "is damaged" in str(error)
+            messages += 1
+    assert messages > 10
+
+
+def test_csv_keeps_every_digit_and_keeps_text_as_text(tmp_path):
+    ask(tmp_path, Batch(X, "auto"), Plain(("=1+1", "b"), fail_first))
+    heading, failed, *others = exported(tmp_path, gradients=True)
+    assert heading == ["'=1+1", "b", "r", "d(r)/d(=1+1)", "d(r)/d(b)", "error"]
+    assert (failed[2], failed[-1]) == ("", "'=no licence")
+    table = np.array([row[:-1] for row in others], float)
+    assert np.array_equal(table[:, :2], X[1:]) and (table[:, 3:] == [1, -2]).all()
+    assert [export.as_text(name) for name in ("+a", "-a", "\t@a")] == ["'+a", "'-a", "'@a"]
+
+
+def test_the_fingerprint_sees_all_but_the_last_digits_of_a_field():
+    rng = np.random.default_rng(0)
+    basis = FieldBasis(np.ones(2000), rng.normal(size=(2000, 30)))
+    site = FieldSite(*[np.zeros(0)] * 4)
+    loaded = Loaded(1, Description(("a", "b"), ("r",), {"E": site}), "skfem 1", {"a.msh": "00"})
+
+    def of(table=None, loaded=loaded, **changes):
+        return fingerprint_of(table or {"x": 1, "y": 2}, loaded, {"E": replace(basis, **changes)})
+
+    noisy = [basis.modes * (1 + 1e-13 * rng.normal(size=basis.modes.shape)) for _ in range(20)]
+    assert {of(modes=modes) for modes in noisy} == {of()} == {of({"y": 2, "x": 1})}
+    one_entry = basis.modes.copy()
+    one_entry[1234, 5] += 1e-5
+    different = [
+        of(),
+        of({"x": 1, "y": 3}),
+        of(map="exp"),
+        of(mean=basis.mean * (1 + 1e-7)),
+        of(modes=one_entry),
+        of(modes=basis.modes[:, ::-1]),
+        of(modes=basis.modes * np.r_[-1, np.ones(29)]),
+        of(loaded=replace(loaded, files={"a.msh": "01"})),
+        of(loaded=replace(loaded, backend="skfem 2")),
+        of(loaded=replace(loaded, description=replace(loaded.description, version="2.21"))),
+    ]
+    assert len(set(different)) == len(different)
+
+
+def test_a_changed_model_reuses_nothing_and_destroys_nothing(tmp_path):
+    diary = Diary(tmp_path)
+    code = (tmp_path / "model.py").read_text()
+    shifted = replace(diary.spec, variables={"b": 5.0, "a": 7.0}, constants={"unused": 1.0})
+    for text, spec, x, reused, sign in [
+        (code, diary.spec, X, 0, -1),
+        (code.replace("a - b", "a + b"), diary.spec, X, 0, 1),
+        (code, shifted, X[:, ::-1], 500, -1),
+    ]:
+        (tmp_path / "model.py").write_text(text)
+        with diary.model(spec=spec, results=tmp_path) as model:
+            assert np.array_equal(model.evaluate(Batch(x)).values[:, 0], X[:, 0] + sign * X[:, 1])
+            assert model.reused == reused
