@@ -1,0 +1,60 @@
+"""A Dask cluster of real processes on loopback."""
+
+import json
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+
+from protocol.model import Batch
+from reliability_server import Study
+from tests.pool_support import Cluster, Diary, is_alive, numbers, posix_only, quiet_numbers, until
+from tests.support import require
+
+pytestmark = posix_only
+
+
+def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
+    require(find_spec("distributed"), "Dask")
+    from distributed import Client, LocalCluster
+
+    diary = Diary(tmp_path / "study", seconds=0.01, cov=0.06)
+    local = json.loads(Study.load(diary.study).run(4, store=False).to_json())["analyses"][0]
+    assert numbers(local) == quiet_numbers(diary)
+    layout = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    with (
+        LocalCluster(**layout, dashboard_address=None, local_directory=str(tmp_path)) as dask,
+        Client(dask) as client,
+        Cluster(tmp_path) as cluster,
+    ):
+        # From Python. A run that kills its process is a failed run, and Dask's workers live on.
+        deadly, workers = (
+            Diary(tmp_path / "deadly", body="if a == 3: os._exit(1)"),
+            client.nthreads(),
+        )
+        with deadly.model(None, dask=client) as model:
+            outcome = model.evaluate(Batch(np.column_stack([np.arange(9.0), np.zeros(9)])))
+        assert list(outcome.errors) == [3] and outcome.values[8] == 8
+        assert client.nthreads() == workers
+
+        # A killed driver leaves no process behind.
+        diary.path.write_text("")
+        driver = cluster.run(diary.study, "--dask", dask.scheduler_address, "--no-store")
+        until(lambda: len(diary.pids()) == 2)
+        driver.kill()
+        until(lambda: not any(map(is_alive, diary.pids() + deadly.pids())))
+
+        # By address, with a Dask worker killed on the way.
+        diary.path.write_text("")
+        driver = cluster.run(diary.study, "--dask", dask.scheduler_address)
+        until(lambda: len(diary.pids()) == 2)
+        next(iter(dask.workers.values())).process.process._process.kill()
+        assert len(set(diary.runs())) < local["evaluations"]
+        assert numbers(driver.analysis()) == numbers(local)
+        assert len(diary.pids()) <= 3  # one set-up for each Dask worker, and for its successor
+        until(lambda: not any(map(is_alive, diary.pids())))
+
+
+def test_dask_and_local_workers_do_not_mix(tmp_path):
+    with pytest.raises(Exception, match="leave out --workers"):
+        Study.load(Diary(tmp_path).study).run(2, dask=object())
