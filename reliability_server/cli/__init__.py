@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -18,11 +19,20 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (studies.run, studies.check, examples.init, studies.schema):
-    app.command()(command)
-for command in (cluster.export, cluster.keys):
-    app.command()(command)
-for command in (service.serve, service.submit, service.status, service.result, service.cancel):
+_COMMANDS: list[Callable[..., None]] = [
+    studies.run,
+    studies.check,
+    examples.init,
+    studies.schema,
+    cluster.export,
+    cluster.keys,
+    service.serve,
+    service.submit,
+    service.status,
+    service.result,
+    service.cancel,
+]
+for command in _COMMANDS:
     app.command()(command)
 
 

@@ -1,6 +1,8 @@
 """`betalink-worker` and a listening driver, over loopback."""
 
 import shutil
+import subprocess
+import sys
 from contextlib import contextmanager
 
 import msgpack
@@ -19,7 +21,7 @@ from reliability_server.pool.pool import Pool
 from reliability_server.pool.router import Router
 from reliability_server.pool.settings import PoolTable
 from tests.pool_support import Cluster, Diary, Listener, free_address, numbers, quiet_numbers, until
-from tests.support import EXAMPLES, betalink
+from tests.support import EXAMPLES, ROOT, betalink
 
 ANYWHERE = "tcp://127.0.0.1:0"
 
@@ -123,3 +125,14 @@ def test_a_port_in_use_is_told(cluster):
     with Pool(Router(0, PoolTable(), ANYWHERE, cluster.keys)) as pool:
         second = cluster.start("betalink", "serve", "--listen", pool.link.door, "--workers", 0)
         assert second.wait(60) == 2 and "cannot listen" in second.err.read_text()
+
+
+def test_the_worker_in_the_protocols_page_works(cluster, tmp_path):
+    code = (ROOT / "docs" / "protocol.md").read_text("utf-8").split("```")[1].removeprefix("python")
+    diary, progress, address = Diary(tmp_path / "study"), Listener(), free_address()
+    command = [sys.executable, "-c", code, address, cluster.keys / "worker.key"]
+    worker = cluster.enter_context(subprocess.Popen(command))
+    cluster.callback(worker.kill)
+    x = np.random.default_rng(0).normal(size=(300, 2))
+    with diary.model(0, progress, listen=address, keys=cluster.keys) as model:
+        assert np.array_equal(model.evaluate(Batch(x)).values[:, 0], x[:, 0] - x[:, 1])

@@ -105,7 +105,7 @@ def test_the_service_guards_itself(desk, tmp_path):
     # A study reads what was sent with it, and nothing else on the service's disk.
     (tmp_path / "private.msh").write_text("private")
     model = f"model={{backend='skfem', physics='heat', mesh='{tmp_path / 'private.msh'}'}}"
-    extra = ["model.materials=[{conductivity=1}]", "model.responses.r={temperature=[0,0]}"]
+    extra = ["model.materials=[{conductivity=1}]", "model.responses.r={temperature=true, at=[0,0]}"]
     failed = client.status(submit(client, diary, "mesh", model, *extra), wait=True)
     assert failed.state == "failed" and "was not submitted" in failed.message
 
