@@ -40,6 +40,10 @@ class Exploration:
         return self.g.dimension > MOST_DIRECT_INPUTS
 
     @property
+    def saw_failure(self) -> bool:
+        return bool(len(self.guide.failures) or self.scout.points or self.scout.surprises)
+
+    @property
     def lost(self) -> bool:
         """Whether failures keep turning up, in many dimensions, that lead to no design point."""
         return self.reduced and len(self.scout.strays) > (0 if self._crowded() else _MOST_STRAYS)

@@ -90,7 +90,7 @@ class Plan:
         )
         point = nearest_design_point(self.exploration, cloud)
         result = self._conclude(sampler, "guided", design_point=point and point.u)
-        if point and result.pf and sampler.failures.lie_along(point.alpha):
+        if point and result.pf and sampler.failures.lie_beyond(point.u):
             result = replace(result, importance=self.g.space.importance(point.alpha))
         return result
 
@@ -130,7 +130,7 @@ class Plan:
             self.target,
             explanation=self.lines,
             details={"estimator": estimator},
-            warnings=self._doubts(sampler.estimate(), estimator),
+            warnings=self._doubts(sampler, estimator),
             **known,
         )
 
@@ -138,15 +138,25 @@ class Plan:
         """Sampling errs low when it misses a region, so only higher estimates are evidence."""
         return [e.pf for e in self.discarded if e.pf - 2.5 * e.error > final.interval[1]]
 
-    def _doubts(self, final: Estimate, estimator: str) -> list[Notice]:
-        doubts = []
+    def _doubts(self, sampler: Sampler, estimator: str) -> list[Notice]:
+        final, doubts = sampler.estimate(), []
         if higher := self._higher_than(final):
             message = (
                 f"An earlier sample gave Pf near {max(higher):.2g}, which the final one does not "
                 "bear out. Pf may be too low: check it with monte_carlo, or with more probes."
             )
             doubts.append(Notice("estimates_disagree", message))
-        return doubts if estimator == "subset" else [*doubts, *self.exploration.scout.doubts()]
+        if estimator != "subset":
+            return [*doubts, *self.exploration.scout.doubts()]
+        # Subsets follow G downhill. Only their plain first samples are sure to meet every region.
+        if self.exploration.saw_failure and sampler.samples * final.pf < 10:
+            message = (
+                "The search met failures that could not be traced to their regions, and subset "
+                "simulation may not reach them all, so Pf may be too low. Give the modes of "
+                "failure as a system, or check with monte_carlo."
+            )
+            doubts.append(Notice("regions_missed", message))
+        return doubts
 
     def _search_account(self) -> str:
         scout = self.exploration.scout

@@ -37,14 +37,15 @@ class Failures:
         self._weights = np.append(self._weights, weights[new])[order]
         self._priorities = priorities[order]
 
-    def lie_along(self, direction: Floats) -> bool:
-        """Whether their mean is near this unit vector's line, as with one plain region."""
-        if not len(self.points):
+    def lie_beyond(self, point: Floats) -> bool:
+        """Whether they are about those of a plane through `point`, across the way to it."""
+        distance = float(np.linalg.norm(point))
+        if not len(self.points) or distance == 0:
             return False
         mean = np.average(self.points, axis=0, weights=self.weights)
-        along, noise = mean @ direction, len(mean) / effective_size(self.weights)
-        ahead = np.average(self.points @ direction > along / 2 - 1, weights=self.weights)
-        return bool(along > 0 and mean @ mean - along**2 - noise < 0.02 * along**2 and ahead > 0.98)
+        along, noise = mean @ point / distance, len(mean) / effective_size(self.weights)
+        beyond = np.average(self.points @ point / distance > distance - 0.7, weights=self.weights)
+        return bool(beyond > 0.98 and mean @ mean - along**2 - noise < 0.02 * along**2)
 
     def importance(self, space: Space) -> dict[str, float] | None:
         """The importance factors of each failure region's mean, averaged by the regions' shares.

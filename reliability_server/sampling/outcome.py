@@ -54,10 +54,12 @@ def _no_failure(sampler: Sampler, estimate: Estimate, samples: int | None) -> st
     if not sampler.samples and estimate.interval[1] >= 1:
         return "The budget ended before the first sample. Raise max_evaluations."
     message = f"No failure was seen, so Pf is known only to lie below {estimate.interval[1]:.2g}."
-    if estimate.interval[1] < 1e-12:
-        return f"{message} Check the limit state's sign and units: failure is a value <= 0."
-    more = "samples" if samples else "max_evaluations"
-    return f"{message} Raise {more}, or use a method for rare events, such as auto or subset."
+    if not sampler.samples:
+        return (
+            f"{message} That holds unless G jumps to failure where its slope does not lead. "
+            "If it surprises you, check the limit state: failure is a value <= 0."
+        )
+    return f"{message} Raise {'samples' if samples else 'max_evaluations'}{sampler.alternative}."
 
 
 def _unfinished(sampler: Sampler, estimate: Estimate, target: float, samples: int | None) -> str:
@@ -70,7 +72,7 @@ def _unfinished(sampler: Sampler, estimate: Estimate, target: float, samples: in
         message += " that rests on too few samples to be trusted"
     return (
         f"{message}. The target of {target:g} takes about {rounded:,.0f} runs: "
-        "raise max_evaluations or target_cov, or try another method."
+        f"raise max_evaluations or target_cov{sampler.alternative}."
     )
 
 

@@ -15,10 +15,12 @@ from reliability_server.sampling.sampler import Sampler
 REPLICATES = 32
 MOST_SOBOL_INPUTS = 21201
 _SOBOL_BITS = 30
+_FOR_RARE_EVENTS = ", or use a method for rare events, such as auto"
 
 
 class PlainSampler(Sampler):
     first_batch = 256
+    alternative = _FOR_RARE_EVENTS
     hits = 0
 
     def draw(self, count: int) -> None:
@@ -35,6 +37,7 @@ class EvenSampler(Sampler):
     """The points of one design depend on each other, so the error comes from independent ones."""
 
     first_batch = 512
+    alternative = _FOR_RARE_EVENTS
 
     def __init__(
         self, g: LimitState, rng: np.random.Generator, design: Literal["latin_hypercube", "sobol"]

@@ -23,6 +23,7 @@ class Sampler(ABC):
     """An estimator that more samples improve. A sample may take several runs, as a line does."""
 
     first_batch = 128
+    alternative = ""  # the end of the advice, where the budget was too small
 
     def __init__(self, g: LimitState, rng: np.random.Generator) -> None:
         self.g, self.rng = g, rng

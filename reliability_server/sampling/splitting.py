@@ -12,13 +12,16 @@ import numpy as np
 
 from protocol.arrays import Bools, Floats, Ints
 from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.sampling.estimate import Estimate, Tally, upper_bound
+from reliability_server.sampling.estimate import Estimate, Tally
 from reliability_server.sampling.sampler import Sampler
 
 LEAST_PROBABILITY = 1e-20
 _ACCEPTANCE = 0.4
+_CORRELATION = 6.0  # a generous factor for that of the chains on the variance of a level
 _LONGEST_CHAIN = 200
-_SAMPLES_FOR_A_BOUND = 4000
+_PILOT_SIZE = 400
+_USEFUL_BOUND = 1e-6
+_LEAST_BOUND = 1e-12
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Particles(NamedTuple):
 class Pilot:
     levels: list[Level]
     failures: Particles
-    exhausted: bool  # it saw no failure, down to a probability at which a bound is of use
+    bound: float  # on Pf: well above the probability of the last level at which the chains moved
 
     def families(self) -> tuple[Floats, Floats]:
         """One failure from each root, and the size of its family: these are independent."""
@@ -52,16 +55,18 @@ class Pilot:
 
 def run_pilot(g: LimitState, rng: np.random.Generator, probability: float = 0.1) -> Pilot:
     """Descend by quantiles of G, and tune each level's step (Papaioannou et al. 2015)."""
-    size = min(max(g.remaining // 40, 100), 1000)
+    size = min(max(g.remaining // 40, 100), _PILOT_SIZE)
     particles = _first_samples(g, rng, size)
     levels: list[Level] = []
-    step, reached = 0.6, 1.0
+    step, reached, log_variance, bound, mixing = 0.6, 1.0, 0.0, 1.0, True
     while (threshold := _next_threshold(particles.values, probability)) is not None:
         seeds = particles.take(particles.values <= threshold)
         share = len(seeds.u) / len(particles.u)
         reached *= share
         if reached < LEAST_PROBABILITY:
             break
+        log_variance += _CORRELATION * (1 - share) / len(seeds.u)
+        bound = min(bound, reached * math.exp(3 * log_variance**0.5)) if mixing else bound
         states = [seeds]
         for _ in range(min(max(round(size / len(seeds.u)), 2), _LONGEST_CHAIN) - 1):
             states.append(_move(g, rng, states[-1], threshold, step))
@@ -69,8 +74,8 @@ def run_pilot(g: LimitState, rng: np.random.Generator, probability: float = 0.1)
             step = min(step * math.exp(2 * (accepted - _ACCEPTANCE) / len(states) ** 0.5), 1.0)
         levels.append(Level(threshold, min(max(round(1 / share), 1), _LONGEST_CHAIN), step))
         particles = _joined(states)
-    failures = particles.take(particles.values <= 0)
-    return Pilot(levels, failures, reached < 1e-7 and not len(failures.u))
+        mixing = mixing and len(np.unique(particles.u[:, 0])) > 0.15 * len(particles.u)
+    return Pilot(levels, particles.take(particles.values <= 0), max(bound, _LEAST_BOUND))
 
 
 def _next_threshold(values: Floats, probability: float) -> float | None:
@@ -106,9 +111,11 @@ def _joined(states: list[Particles]) -> Particles:
 class SplittingSampler(Sampler):
     first_batch = 1000
 
-    def __init__(self, g: LimitState, rng: np.random.Generator, levels: list[Level]) -> None:
+    def __init__(
+        self, g: LimitState, rng: np.random.Generator, levels: list[Level], bound: float = 1.0
+    ) -> None:
         super().__init__(g, rng)
-        self.levels = levels
+        self.levels, self._bound = levels, bound
         self.runs_per_sample = 1.0 + len(levels)
         self.tallies = [Tally() for _ in range(len(levels) + 1)]  # the last is of failure
 
@@ -127,17 +134,15 @@ class SplittingSampler(Sampler):
         self.failures.add(seeds.u)
 
     def estimate(self) -> Estimate:
-        *levels, failure = (tally.estimate() for tally in self.tallies)
+        failure = self.tallies[-1].estimate()
         if failure.pf > 0:
             return failure
-        # Pf lies below every level's probability; at the last, none of its families failed.
-        bounds = [level.interval[1] for level in levels if level.hits >= 10]
-        if levels and len(bounds) == len(levels):
-            bounds[-1] *= upper_bound(int(levels[-1].hits))
-        bound = min([failure.interval[1], *bounds])
+        bound = min(failure.interval[1], self._bound)
         return Estimate(0.0, bound / 3, (0.0, bound), 0)
 
     def account(self) -> str:
+        if not self.samples:
+            return f"A pilot run went down {len(self.levels)} levels."
         if not self.levels:
             return f"A pilot run found no use for levels: the {self.samples:,} samples are plain."
         return (
@@ -162,9 +167,7 @@ def simulate_subsets(
     probability: float = 0.1,
 ) -> SplittingSampler:
     pilot = run_pilot(g, rng, probability)
-    # For a bound, a few levels that are well sampled tell more than many that are not.
-    depth = min(g.remaining // 2000, 12) if pilot.exhausted and not samples else None
-    sampler = SplittingSampler(g, rng, pilot.levels[:depth])
-    most = _SAMPLES_FOR_A_BOUND if pilot.exhausted and not samples else math.inf
-    sampler.run(target_cov, samples, most)
+    sampler = SplittingSampler(g, rng, pilot.levels, pilot.bound)
+    if samples or len(pilot.failures.u) or pilot.bound > _USEFUL_BOUND:
+        sampler.run(target_cov, samples)
     return sampler
