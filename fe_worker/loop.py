@@ -5,9 +5,10 @@ import os
 import socket
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
+from threading import Event
 
 from fe_worker.hosting import Host, HostedModel
 from fe_worker.worker import Worker
@@ -16,6 +17,8 @@ from protocol.codec import EncodingError, ProtocolError, VersionError, decode, e
 from protocol.connection import Change, Connection
 from protocol.errors import InputError, Problem
 from protocol.keys import Key
+
+DISMISSED = "dismissed"  # a file in a worker's folder: its supervisor is ending it
 
 
 @dataclass(frozen=True)
@@ -31,28 +34,34 @@ class Orders:
 
 def log(text: str) -> None:
     shown = "".join(c if c.isprintable() else " " for c in text)
-    print(f"betalink-worker: {shown}", file=sys.stderr, flush=True)
+    with suppress(OSError):  # nobody may be reading any more
+        print(f"betalink-worker: {shown}\n", end="", file=sys.stderr, flush=True)
 
 
-def serve(orders: Orders) -> None:
-    """Work until the wait runs out. Raises InputError if the driver will not have this worker."""
+def serve(orders: Orders, leaving: Event) -> None:
+    """Work until the wait runs out, or `leaving` is set, which may come with an interrupt.
+
+    Raises InputError if the driver will not have this worker.
+    """
     name = f"{socket.gethostname()}:{os.getpid()}"
     worker = Worker(name, partial(HostedModel, host=orders.host))
     with closing(worker), Connection(orders.address, orders.key) as connection:
         try:
-            _converse(worker, connection, orders)
-        except KeyboardInterrupt:
-            if connection.connected:
+            _converse(worker, connection, orders, leaving)
+        finally:
+            # A signal from elsewhere may be the run's own doing, so that counts as a death.
+            if connection.connected and (orders.host.folder / DISMISSED).exists():
                 connection.send(encode(m.Bye()))
 
 
-def _converse(worker: Worker, connection: Connection, orders: Orders) -> None:
+def _converse(worker: Worker, connection: Connection, orders: Orders, leaving: Event) -> None:
     tell = (lambda _: None) if orders.quiet else log
     alone_since = time.monotonic()
-    while True:
+    while not leaving.is_set():
         event = connection.receive(0.5)
         if isinstance(event, bytes):
-            if reply := _reply(worker, event, orders.address):
+            reply = _reply(worker, event, orders.address)
+            if reply and not leaving.is_set():  # or the interrupt may have spoilt it
                 connection.send(_encode(reply))
                 if isinstance(reply, m.Rejected):
                     tell(f"{worker.name} cannot take a model: {InputError(reply.problems)}")

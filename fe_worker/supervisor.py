@@ -18,7 +18,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-from fe_worker.loop import Orders, log, serve
+from fe_worker.loop import DISMISSED, Orders, log, serve
 from fe_worker.processes import kill_family, lead_family
 from protocol.errors import InputError
 
@@ -67,8 +67,7 @@ def supervise(orders: Orders, count: int, lifeline: int | None = None) -> int:
                     log(complaint)
                     return REFUSED
                 if complaint is None:
-                    with suppress(OSError):  # nobody may be reading any more
-                        log(f"process {slot.pid} {_ending(slot.process)}; starting another")
+                    log(f"process {slot.pid} {_ending(slot.process)}; starting another")
                     time.sleep(max(0.0, slot.started + _RESTART_SECONDS - time.monotonic()))
                     slots.append(_Slot(orders))
     finally:
@@ -105,6 +104,8 @@ def _ending(process: BaseProcess) -> str:
 
 def _end(slots: list[_Slot]) -> None:
     for slot in slots:
+        with suppress(OSError):
+            (slot.folder / DISMISSED).touch()
         slot.process.terminate()
     deadline = time.monotonic() + _GRACE_SECONDS
     for slot in slots:
@@ -117,28 +118,25 @@ def _end(slots: list[_Slot]) -> None:
 
 def _work(orders: Orders) -> None:
     lead_family()
-    signal.signal(signal.SIGTERM, _leave)
-    signal.signal(signal.SIGINT, signal.SIG_IGN if sys.platform == "win32" else _leave)
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    leaving, nowhere = threading.Event(), os.open(os.devnull, os.O_RDWR)
+
+    def leave(*_: object) -> None:
+        if not leaving.is_set():
+            leaving.set()
+            os.dup2(nowhere, 2)  # whatever the interrupt lands in may complain of it
+            raise KeyboardInterrupt
+
+    signal.signal(signal.SIGTERM, leave)
+    signal.signal(signal.SIGINT, signal.SIG_IGN if sys.platform == "win32" else leave)
+    os.dup2(nowhere, 0)
     threading.Thread(target=_follow_supervisor, daemon=True).start()
     try:
-        serve(orders)
+        serve(orders, leaving)
     except InputError as error:
         (orders.host.folder / _ENDED).write_text(str(error), "utf-8")
-    except KeyboardInterrupt:
-        pass
     else:
-        if not _asked_to_leave.is_set():
+        if not leaving.is_set():
             (orders.host.folder / _ENDED).touch()
-
-
-_asked_to_leave = threading.Event()
-
-
-def _leave(*_: object) -> None:
-    if not _asked_to_leave.is_set():
-        _asked_to_leave.set()
-        raise KeyboardInterrupt
 
 
 def _follow_supervisor() -> None:

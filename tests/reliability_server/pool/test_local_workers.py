@@ -40,8 +40,9 @@ def test_every_run_is_made_once_and_counted(tmp_path, capfd):
     assert printed.out == "" and "chatter" in printed.err
 
 
-def test_a_sample_that_kills_its_worker_fails_after_three_deaths(tmp_path):
-    diary = Diary(tmp_path, body="if a == 321: os._exit(7)")
+@pytest.mark.parametrize("death", ["os._exit(0)", "os.kill(os.getpid(), 15); time.sleep(9)"])
+def test_a_sample_that_kills_its_worker_fails_after_three_deaths(tmp_path, death):
+    diary = Diary(tmp_path, body=f"if a == 321: {death}")
     with diary.model(2) as model:
         outcome = model.evaluate(Batch(rows(500)))
     assert outcome.errors == {321: "its worker died 3 times while running it"}
