@@ -8,10 +8,10 @@ import numpy as np
 
 from protocol.arrays import Floats, Ints
 from reliability_server.polynomials.families import Families
+from reliability_server.polynomials.greedy import GreedyPath
 from reliability_server.polynomials.polynomial import Basis, Polynomial, Term, all_terms
 
 _MOST_CANDIDATES = 2500
-_MOST_TERMS = 600
 _EXACT = 1e-24  # a relative mean square error that is only rounding
 
 
@@ -49,15 +49,15 @@ def fit_sparse(
     families: Families, columns: Ints, sample: Sample, order: int, earlier: Fit | None = None
 ) -> Fit:
     """Raise the degree until that stops helping (Blatman & Sudret 2011)."""
-    best, patience = None, 3  # an odd or even function gains from every second degree only
-    latest = earlier
+    best, latest, idle = None, earlier, 0
     for degree in range(max(earlier.degree - 1, 1) if earlier else 1, order + 1):
         terms = _candidates(columns, degree, latest.polynomial if latest else None)
         fit = _select(Basis(families, terms), sample, degree)
-        patience = 3 if best is None or fit.score < best.score - 0.05 else patience - 1
+        idle = 0 if best is None or fit.score < best.score - 0.05 else idle + 1
         if best is None or fit.score < best.score:
             best = latest = fit
-        if patience == 0 or best.error < _EXACT:
+        # An odd or even function gains from every second degree only; but large sets cost much.
+        if idle >= (3 if len(terms) * len(sample.y) < 10**6 else 2) or best.error < _EXACT:
             break
     assert best is not None
     return best
@@ -95,11 +95,11 @@ def _candidates(columns: Ints, degree: int, known: Polynomial | None) -> list[Te
 
 
 def _select(basis: Basis, sample: Sample, degree: int) -> Fit:
-    """Orthogonal least squares (Chen, Billings & Luo 1989), cut where the score is least."""
+    """The greedy path, cut where the score is least."""
     y, unit, roots = sample.y, sample.unit, np.sqrt(sample.weights / sample.weights.mean())
-    path = _Path(basis.at(sample.u) * roots, roots * (y - sample.mean) / unit)
+    path = GreedyPath(basis.at(sample.u) * roots, roots * (y - sample.mean) / unit)
     best = (math.inf, 0, y)
-    while len(path.chosen) < path.room and path.grow():
+    for _ in path.steps():
         count, misses = len(path.chosen), path.left_out_errors()
         score = _score(float(np.mean(misses**2)), path, len(basis.terms))
         if score < best[0]:
@@ -114,7 +114,7 @@ def _select(basis: Basis, sample: Sample, degree: int) -> Fit:
     return Fit(Polynomial(kept, coefficients), y - unit * misses / roots, error, score, degree)
 
 
-def _score(error: float, path: "_Path", candidates: int) -> float:
+def _score(error: float, path: GreedyPath, candidates: int) -> float:
     """With Chapelle, Vapnik & Bengio's (2002) factor, and a price for each choice of a term.
 
     The factor bars terms that the sample hardly sees, which would spoil the variance.
@@ -124,50 +124,3 @@ def _score(error: float, path: "_Path", candidates: int) -> float:
     choices = math.lgamma(candidates + 1) - math.lgamma(count + 1)
     choices -= math.lgamma(candidates - count + 1)
     return math.log(max(error, _EXACT / 100) * factor) + choices / points
-
-
-class _Path:
-    """A QR factorisation that grows by the candidate which lessens the residual most."""
-
-    def __init__(self, candidates: Floats, y: Floats) -> None:
-        self.candidates, self.residual = candidates, y.copy()
-        self.room = max(min(len(candidates), int(0.6 * len(y)), _MOST_TERMS), 1)
-        self.chosen: list[int] = []
-        self.inverse_trace = 0.0  # of the chosen terms' Gram matrix
-        self._q = np.zeros((self.room, len(y)))
-        self._inverse_r = np.zeros((self.room, self.room))
-        self._projections = np.zeros(self.room)
-        self._leverages = np.zeros(len(y))
-        self._squares = np.einsum("tp,tp->t", candidates, candidates)
-        self._left = self._squares.copy()  # what the chosen terms leave of them
-        self._pulls = candidates @ y
-
-    def grow(self) -> bool:
-        k, free = len(self.chosen), self._left > 1e-8 * self._squares
-        if not free.any():
-            return False
-        gains = np.where(free, self._pulls**2 / np.where(free, self._left, 1.0), -1.0)
-        index = int(np.argmax(gains)) if k else 0
-        q, shares = self.candidates[index].copy(), np.zeros(k)
-        for _ in range(2):  # once more, to be orthogonal to the last digit
-            part = self._q[:k] @ q
-            q -= part @ self._q[:k]
-            shares += part
-        length = np.linalg.norm(q)
-        q = self._q[k] = q / length
-        self._inverse_r[: k + 1, k] = np.append(-self._inverse_r[:k, :k] @ shares, 1) / length
-        self.inverse_trace += float(np.sum(self._inverse_r[:, k] ** 2))
-        self._projections[k] = q @ self.residual
-        self.residual -= self._projections[k] * q
-        self._leverages += q**2
-        overlaps = self.candidates @ q
-        self._left -= overlaps**2
-        self._pulls -= self._projections[k] * overlaps
-        self.chosen.append(index)
-        return True
-
-    def left_out_errors(self) -> Floats:
-        return np.asarray(self.residual / np.maximum(1 - self._leverages, 1e-12))
-
-    def coefficients(self, count: int) -> Floats:
-        return np.asarray(self._inverse_r[:count, :count] @ self._projections[:count])
