@@ -66,7 +66,7 @@ def warnings_of(results: Results) -> list[str]:
 
 def describe_fields(fields: Mapping[str, Mapping[str, Any]]) -> list[str]:
     return [
-        f"Field {name}: {field['expansion']} expansion in {field['terms']} terms, "
+        f"Field {name}: {field['name']} expansion in {field['terms']} terms, "
         f"with a mean variance error of {100 * field['variance_error']:.3g} %."
         for name, field in fields.items()
     ]

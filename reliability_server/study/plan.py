@@ -9,7 +9,7 @@ from protocol.model import ModelSpec
 from protocol.tables import to_number, validate
 from reliability_server.evaluation.limit_state import Definition
 from reliability_server.pool.settings import PoolTable
-from reliability_server.probability.fields.table import FieldTable
+from reliability_server.probability.fields.table import FieldTable, read_field
 from reliability_server.probability.marginals import Marginal, VariableTable, marginal_of
 from reliability_server.probability.space import Space
 from reliability_server.study.analyses import Analysis, read_analysis
@@ -110,8 +110,10 @@ def _read_inputs(plan: Plan) -> None:
         except InputError as error:
             plan.faults.problems += error.under("variables", name).problems
     for name, entry in plan.table.fields.items():
-        with plan.faults:
-            plan.fields[name] = validate(FieldTable, entry, ("fields", name))
+        try:
+            plan.fields[name] = read_field(entry)
+        except InputError as error:
+            plan.faults.problems += error.under("fields", name).problems
     if not plan.table.variables and not plan.table.fields:
         example = 'R = { distribution = "normal", mean = 10, std = 1 }'
         plan.faults.add(("variables",), f"nothing is uncertain; add a variable, such as {example}")

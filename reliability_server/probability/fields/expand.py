@@ -23,7 +23,7 @@ from reliability_server.probability.fields.kernels import Kernel
 from reliability_server.probability.fields.modes import Modes, target_error
 from reliability_server.probability.fields.numerical import expand_numerically
 from reliability_server.probability.fields.region import Region
-from reliability_server.probability.fields.table import MAX_TERMS, FieldTable
+from reliability_server.probability.fields.table import MAX_TERMS, SCHEME_NAMES, FieldTable
 from reliability_server.probability.fields.translation import Translation
 from reliability_server.probability.nataf import Pair
 
@@ -78,8 +78,12 @@ def expand_fields(
                 warnings += cautions.negative_values(name, field.table, bases[name])
     faults.raise_if_any()
     for name, table in tables.items():
-        figures = {"terms": bases[name].terms, "variance_error": modes[name].error}
-        summary[name] = {"expansion": table.expansion, **figures}
+        summary[name] = {
+            "expansion": table.expansion,
+            "name": SCHEME_NAMES[table.expansion],
+            "terms": bases[name].terms,
+            "variance_error": modes[name].error,
+        }
     mixing = _mixing({name: modes[name] for name in tables}, laws) if pairs else None
     return Expansion({name: bases[name] for name in tables}, mixing, summary, tuple(warnings))
 

@@ -76,7 +76,7 @@ def _refinements(
             if size == sizes[-1] or scheme.nodes is region.points:
                 yield scheme, None
                 return
-            yield scheme, size // 4 if table.expansion in ("kl", "eole") else limit
+            yield scheme, 2 * size // 5 if table.expansion in ("kl", "eole") else limit
 
 
 def _sizes(table: FieldTable, region: Region, limit: int) -> list[int]:
@@ -94,7 +94,8 @@ def _sizes(table: FieldTable, region: Region, limit: int) -> list[int]:
         size, growth, most = 1.0, 1.25, limit
     else:
         resolving = region.cell_count(region.divisions_at(region.lengths / 2))
-        size, growth, most = max(FEWEST_NODES, 8 * (table.terms or 0), resolving), 2.0, MAX_NODES
+        ample = min(8 * (table.terms or 0), 1000 + 2.5 * (table.terms or 0))
+        size, growth, most = max(FEWEST_NODES, ample, resolving), 2.0, MAX_NODES
     sizes = []
     while size * math.sqrt(growth) < most:
         sizes.append(int(size))

@@ -1,11 +1,11 @@
 """A `[fields.NAME]` table."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
+from pydantic import Field, PlainValidator, WithJsonSchema
 
-from protocol.errors import InputError
+from protocol.errors import Faults, InputError
 from protocol.formula import Formula
 from protocol.tables import (
     AnySpelling,
@@ -42,8 +42,18 @@ def _number_or_formula(value: Any) -> float | Formula:
 Varying = Annotated[
     Any, PlainValidator(_number_or_formula), WithJsonSchema({"type": ["number", "string"]})
 ]
-PerAxis = Annotated[list[Positive], Field(min_length=1, max_length=3), OneOrMore]
+Length = Annotated[Positive, Field(ge=1e-30, le=1e30)]
+PerAxis = Annotated[list[Length], Field(min_length=1, max_length=3), OneOrMore]
 Scheme = Literal["kl", "eole", "ose", "ole", "midpoint", "spatial_average", "shape_function"]
+SCHEME_NAMES = {
+    "kl": "Karhunen-Loève",
+    "eole": "EOLE",
+    "ose": "orthogonal series",
+    "ole": "optimal linear estimation",
+    "midpoint": "midpoint",
+    "spatial_average": "spatial average",
+    "shape_function": "shape function",
+}
 
 
 class Measurement(Table):
@@ -89,27 +99,6 @@ class FieldTable(VariableTable):
     measurements: Annotated[list[Measurement], Field(max_length=1000)] = []
     """Measured values, on which the field is conditioned."""
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.terms and self.max_error:
-            raise ValueError("give either terms or max_error")
-        if self.smoothness and self.correlation != "matern":
-            raise ValueError('smoothness applies only to correlation = "matern"')
-        if self.spacing and self.expansion in ("kl", "ose"):
-            raise ValueError(f'{self.expansion} has no grid; drop spacing, or use "eole"')
-        if self.terms and self.expansion == "ole":
-            raise ValueError('ole has a term for each node; give spacing, or use "eole" with terms')
-        if self.std is not None and self.cov is not None:
-            raise ValueError("give either std or cov, not both")
-        if self.varies and (self.mean is None or (self.std is None and self.cov is None)):
-            raise ValueError("a field that varies in space needs mean, and std or cov")
-        try:
-            if not self.varies:
-                self.marginal()
-        except InputError as error:
-            raise ValueError(str(error).replace("\n", "; ").replace("variable", "field")) from None
-        return self
-
     @property
     def varies(self) -> bool:
         """Whether the distribution differs from point to point."""
@@ -128,3 +117,29 @@ class FieldTable(VariableTable):
             return float(self.mean) if self.varies else self.marginal().mean
         values = self.mean.evaluate(dict.fromkeys(AXES, (0.0, 1.0, -1.0, 1e3, -1e3))).tolist()
         return next((abs(float(v)) for v in values if math.isfinite(v) and v != 0), 1.0)
+
+
+def read_field(entry: Any) -> FieldTable:
+    """Raises InputError, with the table's own keys."""
+    table, faults = validate(FieldTable, entry), Faults()
+    if table.terms and table.max_error:
+        faults.add(("max_error",), "give either terms or max_error, not both")
+    if table.smoothness and table.correlation != "matern":
+        faults.add(("smoothness",), 'applies only to correlation = "matern"')
+    if table.spacing and table.expansion in ("kl", "ose"):
+        message = f'{table.expansion} has no grid; remove this, or set expansion = "eole"'
+        faults.add(("spacing",), message)
+    if table.terms and table.expansion == "ole":
+        faults.add(("terms",), 'ole has a term for each node; give spacing, or use "eole"')
+    if not table.varies:
+        try:
+            table.marginal()
+        except InputError as error:
+            for problem in error.problems:
+                faults.add(problem.key, problem.message.replace("variable", "field"))
+    elif table.mean is None:
+        faults.add(("mean",), "is missing; a field that varies in space needs it")
+    elif (table.std is None) == (table.cov is None):
+        faults.add(("cov",), "give either std or cov")
+    faults.raise_if_any()
+    return table

@@ -3,9 +3,8 @@
 import numpy as np
 
 from protocol.model import FieldSite
-from protocol.tables import validate
 from reliability_server.probability.fields.expand import expand_fields
-from reliability_server.probability.fields.table import FieldTable
+from reliability_server.probability.fields.table import read_field
 
 
 def grid(*edges):
@@ -42,7 +41,7 @@ def ring(count):
 
 def table(**keys):
     standard = {} if "distribution" in keys else {"distribution": "normal", "mean": 0, "std": 1}
-    return validate(FieldTable, standard | keys)
+    return read_field(standard | keys)
 
 
 def expand(site, **keys):
