@@ -61,22 +61,22 @@ class DeckMesh:
         return list(dict.fromkeys(card.options[kind] for card in self._set_cards(kind)))
 
     @cached_property
-    def element_sets(self) -> dict[str, list[int]]:
-        sets: dict[str, list[int]] = {}
+    def element_sets(self) -> dict[str, set[int]]:
+        sets: dict[str, set[int]] = {}
         for card in self._set_cards("ELSET"):
-            members = sets.setdefault(card.options["ELSET"], [])
+            members = sets.setdefault(card.options["ELSET"], set())
             if card.keyword == "*ELEMENT":
-                members += [row[0] for row in self._element_rows(card)]
+                members.update(row[0] for row in self._element_rows(card))
                 continue
             for line in card.data:
                 cells = [cell for cell in self._cells(line) if cell]
                 if "GENERATE" in card.options and len(cells) > 1:
                     first, last, step = (_whole(cell, line) for cell in (*cells, "1")[:3])
                     span = range(first, min(last, max(self.elements, default=0)) + 1, step or 1)
-                    members += filter(self.elements.__contains__, span)
+                    members.update(filter(self.elements.__contains__, span))
                 else:
                     for cell in cells:
-                        members += sets[cell] if cell in sets else [_whole(cell, line)]
+                        members |= sets[cell] if cell in sets else {_whole(cell, line)}
         return sets
 
     def members(self, section: Card) -> list[int]:
@@ -84,7 +84,7 @@ class DeckMesh:
         if name not in self.element_sets:
             remedy = suggest(name, self.element_sets)
             raise InputError(f"{section.head.place}unknown element set; {remedy}", KEY)
-        return sorted(set(self.element_sets[name]) & self.elements.keys())
+        return sorted(self.element_sets[name] & self.elements.keys())
 
     def node_at(self, place: Sequence[float]) -> int:
         numbers, points = list(self.nodes), np.array(list(self.nodes.values())).reshape(-1, 3)

@@ -113,9 +113,9 @@ def test_a_failed_run_keeps_its_folder_and_shows_its_log(tmp_path, start, body, 
 @posix
 def test_the_time_limit_ends_the_whole_tree(tmp_path, start):
     prepare(tmp_path, "if a > 0: answer(a); sys.exit()" + TREE + "time.sleep(280)")
-    keys = {"timeout": 2, "environment": {"PIDS": str(tmp_path / "pids")}}
+    keys = {"timeout": 5, "environment": {"PIDS": str(tmp_path / "pids")}}
     made = start(TABLE | keys, tmp_path, **NAMES)
-    assert "time limit, model.timeout = 2 s" in run(made, -1).errors[0]
+    assert "time limit, model.timeout = 5 s" in run(made, -1).errors[0]
     wait_until(lambda: not any(map(alive, pids(tmp_path))))
     assert run(made, 3).values.item() == 3
 

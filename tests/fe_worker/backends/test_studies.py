@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import log_ndtr
 
 from reliability_server import Study
+from tests.pool_support import Cluster, free_address
 from tests.support import EXAMPLES, betalink
 
 SOIL = """
@@ -134,3 +135,26 @@ def test_printing_spoils_nothing_and_an_edited_helper_reuses_nothing(tmp_path):
         done = betalink("run", "study.toml", *flags, cwd=tmp_path, errors="replace")
         (result,) = json.loads(done.stdout)["analyses"]
         assert result["beta"] == pytest.approx(limit) and bool(result["reused"]) == reuses
+
+
+@pytest.mark.parametrize("name", ["python_frequency", "command_beam", "calculix_foundation"])
+def test_another_machine_gets_every_file(name, tmp_path, request):
+    folder = shutil.copytree(EXAMPLES / name, tmp_path / "étude 1")
+    if name == "python_frequency":
+        (folder / "parts").mkdir()
+        (folder / "cantilever.py").rename(folder / "parts" / "beam.py")
+        (folder / "factor.txt").write_text("1")
+        (folder / "cantilever.py").write_text(
+            "FACTOR = float(open('factor.txt').read())\n"
+            "def first_mode(E, density, depth, length):\n"
+            "    from parts import beam\n"
+            "    return beam.first_mode(FACTOR * E, density, depth, length)"
+        )
+    elif name == "calculix_foundation":
+        request.getfixturevalue("ccx")
+    with Cluster(tmp_path) as cluster:
+        driver = cluster.run(folder / f"{name}.toml", "--workers", 0, "--listen", free_address())
+        cluster.worker(driver.address)
+        beta = driver.analysis()["beta"]
+    expected = {"python_frequency": 3.580, "command_beam": 3.088, "calculix_foundation": 3.449}
+    assert beta == pytest.approx(expected[name], abs=1e-3)

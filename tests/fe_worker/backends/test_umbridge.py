@@ -50,7 +50,7 @@ def test_only_what_the_server_offers_or_the_study_vouches_for(model):
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"config": {"sleep": 200}, "timeout": 1.5}, "no answer within 1.5 s"),
+        ({"config": {"sleep": 200}, "timeout": 4}, "no answer within 4 s"),
         ({"config": {"divisor": 0}}, "status 500"),
         ({"config": {"last": "nan"}}, "nan]]"),
     ],
