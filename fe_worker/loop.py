@@ -58,7 +58,7 @@ def _converse(worker: Worker, connection: Connection, orders: Orders, leaving: E
     tell = (lambda _: None) if orders.quiet else log
     alone_since = time.monotonic()
     while not leaving.is_set():
-        event = connection.receive(0.5)
+        event = connection.receive()
         if isinstance(event, bytes):
             reply = _reply(worker, event, orders.address)
             if reply and not leaving.is_set():  # or the interrupt may have spoilt it

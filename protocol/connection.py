@@ -10,6 +10,7 @@ from protocol.errors import InputError
 from protocol.keys import Key
 from protocol.messages import MAX_MESSAGE_BYTES
 
+_WAIT_MS = 200
 _HEARTBEAT_MS = 2_000
 _SILENCE_MS = 60_000
 _HANDSHAKE_MS = 10_000
@@ -37,36 +38,19 @@ class Connection:
         self.connected = False
         self._failed_handshakes = 0
         self._key_worked = key is None
-        self._context = zmq.Context()
-        socket = self._socket = self._context.socket(zmq.DEALER)
-        socket.immediate = True  # what was meant for one connection never goes to the next
-        socket.rcvhwm = 0  # a full queue would hold up the heartbeats during a long run
-        socket.maxmsgsize = MAX_MESSAGE_BYTES + 1024
-        socket.ipv6 = "[" in address
-        socket.sndtimeo = 1000
-        socket.reconnect_ivl, socket.reconnect_ivl_max = 100, 1000
-        socket.handshake_ivl = socket.connect_timeout = _HANDSHAKE_MS
-        socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, _SILENCE_MS
-        if key is not None:
-            socket.curve_secretkey = key.secret.encode()
-            socket.curve_publickey = key.public.encode()
-            socket.curve_serverkey = key.driver.encode()
-        self._monitor = socket.get_monitor_socket(
-            zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED
-        )
-        self._watched = [(socket, zmq.POLLIN), (self._monitor, zmq.POLLIN)]
-        try:
-            socket.connect(address)
-        except zmq.ZMQError as error:
-            self._context.destroy(0)
-            raise InputError(f"cannot connect to {address}: {error.strerror}") from None
+        self._key = key
+        self._open()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._socket.disable_monitor()
-        self._context.destroy(linger=200 if self.connected else 0)
+        self._close()
+
+    def renew(self) -> None:
+        """Start afresh, so that no reply to anything sent so far can come."""
+        self._close()
+        self._open()
 
     def send(self, data: bytes) -> None:
         """Without a connection the data is dropped."""
@@ -75,12 +59,43 @@ class Connection:
         except zmq.Again:
             return
 
-    def receive(self, seconds: float) -> bytes | Change | None:
-        """The next message or change, if one comes in time. Raises InputError for a wrong key."""
-        ready = zmq.zmq_poll(self._watched, int(1000 * seconds))
-        if not ready:
-            return None
-        return self._read_events() if ready[-1][0] is self._monitor else self._socket.recv()
+    def receive(self) -> bytes | Change | None:
+        """The next message or change, if one comes soon. Raises InputError for a wrong key."""
+        if not self.connected:
+            return self._read_events() if self._monitor.poll(_WAIT_MS) else None
+        try:
+            return self._socket.recv()
+        except zmq.Again:  # nothing comes after a break, so only now need we look for one
+            return self._read_events()
+
+    def _open(self) -> None:
+        self._context = zmq.Context()
+        socket = self._socket = self._context.socket(zmq.DEALER)
+        socket.immediate = True  # what was meant for one connection never goes to the next
+        socket.rcvhwm = 0  # a full queue would hold up the heartbeats during a long run
+        socket.maxmsgsize = MAX_MESSAGE_BYTES + 1024
+        socket.ipv6 = "[" in self.address
+        socket.sndtimeo, socket.rcvtimeo = 1000, _WAIT_MS
+        socket.reconnect_ivl, socket.reconnect_ivl_max = 100, 1000
+        socket.handshake_ivl = socket.connect_timeout = _HANDSHAKE_MS
+        socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, _SILENCE_MS
+        if key := self._key:
+            socket.curve_secretkey = key.secret.encode()
+            socket.curve_publickey = key.public.encode()
+            socket.curve_serverkey = key.driver.encode()
+        self._monitor = socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED
+        )
+        try:
+            socket.connect(self.address)
+        except zmq.ZMQError as error:
+            self._close()
+            raise InputError(f"cannot connect to {self.address}: {error.strerror}") from None
+
+    def _close(self) -> None:
+        self._socket.disable_monitor()
+        self._context.destroy(linger=200 if self.connected else 0)
+        self.connected = False
 
     def _read_events(self) -> Change | None:
         """Only the last change counts: a worker may have been busy through several."""

@@ -111,7 +111,7 @@ class Broker:
             if peer.job and limit and now - peer.job.started > limit + _OVERDUE_SECONDS:
                 self.lose(peer.address, now)
                 self.outbox.append((peer.address, m.Refused("it did not keep the time limit")))
-            elif now - peer.pinged >= min(max(0.05, (now - peer.heard) / 10), 2.0):
+            elif now - max(peer.pinged, peer.heard) >= min(max(0.05, (now - peer.heard) / 10), 2.0):
                 peer.pinged = now
                 self.outbox.append((peer.address, m.Ping()))
         for tenant in self.tenants.values():

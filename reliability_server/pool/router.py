@@ -20,10 +20,10 @@ from reliability_server.pool.links import Delivery
 from reliability_server.pool.settings import PoolTable
 
 _WAKE = "inproc://wake"
-_MOST_AT_ONCE = 256
+_MOST_AT_ONCE = 4096
 _LOCAL_SOCKET_IS_A_FILE = sys.platform != "win32"
 # Plain ints: pyzmq's enums cost more than the calls that they go to.
-_MORE, _NO_WAIT, _READABLE = int(zmq.SNDMORE), int(zmq.NOBLOCK), int(zmq.POLLIN)
+_MORE, _NO_WAIT = int(zmq.SNDMORE), int(zmq.NOBLOCK)
 
 
 class Router:
@@ -74,18 +74,13 @@ class Router:
         return True
 
     def receive(self, seconds: float) -> list[Delivery]:
-        deliveries = []
-        wait = int(1000 * seconds)
+        if seconds:  # the blocking read alone is the quickest way to one message
+            return self._read(int(1000 * seconds))
+        deliveries: list[Delivery] = []
         for _ in range(_MOST_AT_ONCE):
-            if not zmq.zmq_poll(self._watched, wait):
+            if not self._socket.poll(0):
                 break
-            wait = 0
-            address = self._socket.recv()
-            frame = last = self._socket.recv(copy=False)
-            while last.more:
-                last = self._socket.recv(copy=False)
-            if last is frame and len(frame):  # a message is one frame; an empty one only wakes
-                deliveries.append(Delivery(address, self._role_of(frame), frame.bytes))
+            deliveries += self._read(self._wait)
         return deliveries
 
     def wake(self) -> None:
@@ -98,6 +93,19 @@ class Router:
 
     def close(self) -> None:
         self._stack.close()
+
+    def _read(self, wait: int) -> list[Delivery]:
+        if wait != self._wait:
+            self._socket.rcvtimeo = self._wait = wait
+        try:
+            frames = [self._socket.recv(copy=False)]
+        except zmq.Again:
+            return []
+        while frames[-1].more:
+            frames.append(self._socket.recv(copy=False))
+        if len(frames) != 2 or not len(frames[1]):  # an empty message only wakes
+            return []
+        return [Delivery(frames[0].bytes, self._role_of(frames[1]), frames[1].bytes)]
 
     def _open_sockets(self, heartbeat_timeout: float) -> None:
         self._context = zmq.Context()
@@ -112,7 +120,7 @@ class Router:
         socket.heartbeat_ivl = int(min(250 * heartbeat_timeout, 2000))
         socket.heartbeat_timeout = int(1000 * heartbeat_timeout)
         socket.bind(_WAKE)
-        self._watched = [(socket, _READABLE)]
+        socket.rcvtimeo = self._wait = 0
         self._waker = self._stack.enter_context(self._context.socket(zmq.DEALER))
         self._waker.linger = 0
         self._waker.connect(_WAKE)

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from protocol import service as s
 from protocol.codec import ProtocolError, decode, encode
-from protocol.connection import Change, Connection
+from protocol.connection import Connection
 from protocol.errors import InputError
 from protocol.messages import CHUNK_BYTES, Message, Refused
 from reliability_server.pool.errors import PoolError
@@ -27,31 +27,36 @@ class Client:
         self, request: s.Request, kind: type[Reply], patience: float = _PATIENCE_SECONDS
     ) -> Reply:
         """`patience` is how long to go on without a connection."""
-        connection, data = self._connection, encode(request)
-        if connection.connected:
-            connection.send(data)
-        last_contact = time.monotonic()
-        while not isinstance(event := connection.receive(0.2), bytes):
-            if event is Change.CONNECTED:
-                connection.send(data)
-            elif event is Change.DISCONNECTED:
-                self._say("The service has gone; trying again.")
+        address, event = self._connection.address, self._exchange(encode(request), patience)
+        try:
+            reply = decode(event)
+        except ProtocolError as error:
+            raise InputError(f"cannot use the service at {address}: {error}") from None
+        if isinstance(reply, Refused):
+            raise InputError(reply.reason)
+        if not isinstance(reply, kind):
+            raise PoolError(f"the service at {address} gave a reply that does not fit")
+        return reply
+
+    def _exchange(self, data: bytes, patience: float) -> bytes:
+        connection, sent, last_contact = self._connection, False, time.monotonic()
+        while True:
             if connection.connected:
-                last_contact = time.monotonic()
+                if not sent:
+                    connection.send(data)
+                sent, last_contact = True, time.monotonic()
             elif time.monotonic() - last_contact > patience:
                 raise PoolError(
                     f"no service answers at {connection.address}; "
                     "check the address, and that `betalink serve` is running"
                 )
-        try:
-            reply = decode(event)
-        except ProtocolError as error:
-            raise InputError(f"cannot use the service at {connection.address}: {error}") from None
-        if isinstance(reply, Refused):
-            raise InputError(reply.reason)
-        if not isinstance(reply, kind):
-            raise PoolError(f"the service at {connection.address} gave a reply that does not fit")
-        return reply
+            event = connection.receive()
+            if isinstance(event, bytes):
+                return event
+            if event is not None and sent:
+                self._say("The connection to the service broke; trying again.")
+                connection.renew()
+                sent = False
 
     def upload(self, path: Path) -> s.StudyFile:
         status = path.stat()

@@ -35,7 +35,7 @@ def cluster(tmp_path):
 @contextmanager
 def connected(address, key):
     with Connection(address, key) as connection:
-        until(lambda: connection.receive(0.1) is Change.CONNECTED)
+        until(lambda: connection.receive() is Change.CONNECTED)
         yield connection
 
 
@@ -98,11 +98,11 @@ def test_nonsense_is_dropped_without_harm(cluster, tmp_path, monkeypatch):
                 connection.send(data)
             connection._socket.send_multipart([encode(m.Hello("in parts")), b"more"])
             connection.send(msgpack.packb({"v": 2, "type": "hello"}))
-            assert isinstance(decode(until(lambda: connection.receive(0.1))), m.Refused)
+            assert isinstance(decode(until(connection.receive)), m.Refused)
             connection.send(bytes(20_000))
-            assert until(lambda: connection.receive(0.1)) in Change
+            assert until(connection.receive) in Change
         with Connection(progress.address, None) as plain:  # no CURVE
-            assert plain.receive(0.5) is None and not plain.connected
+            assert [plain.receive() for _ in range(3)] == [None] * 3
         until(lambda: model.evaluate(Batch(np.ones((1, 2)))) and len(progress.said) > 1)
     assert "protocol version 2, and this side version 1" in progress.said[1]
 

@@ -3,6 +3,7 @@
 import hashlib
 import zlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,7 @@ from protocol.model import GradientMode, Outcome
 from reliability_server.pool.store.database import Damage
 
 
-@dataclass(frozen=True)
-class Question:
+class Question(NamedTuple):
     """What is asked about a row of inputs."""
 
     gradient: GradientMode | None = None

@@ -73,7 +73,7 @@ class StoredModel:
         parts: list[tuple[Ints, Outcome]] = []
         new = self._recall(x, np.arange(len(x)), question, parts)
         if self._reuse_failed:
-            new = self._recall(x, new, replace(question, failed=True), parts)
+            new = self._recall(x, new, question._replace(failed=True), parts)
 
         def keep(first: int, outcome: Outcome) -> None:
             if all(notice.code != _UNSAFE_TO_KEEP for notice in outcome.warnings):
