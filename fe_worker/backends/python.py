@@ -1,7 +1,8 @@
 """A user's Python function as the model."""
 
+import math
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -61,16 +62,23 @@ class PythonBackend(Backend):
         )
 
     def evaluate(self, batch: Batch) -> Outcome:
-        outcome = None
         with self.code.running():
-            if self.vectorised and len(batch.x) > 1:
-                with suppress(RunError):  # then one by one, to find the runs that fail
-                    outcome = Outcome(*self._call(batch.x, batch.gradient))
-            outcome = outcome or super().evaluate(batch)
-        failed = np.flatnonzero(~np.isfinite(outcome.values).all(axis=1)).tolist()
-        errors = {row: outcome.errors.get(row) or self._not_finite(outcome, row) for row in failed}
-        outcome.values[failed] = np.nan
-        return replace(outcome, errors=errors, warnings=self.code.warnings())
+            values, jacobian, errors = self._run(batch)
+        if errors or not math.isfinite(sum(values.ravel().tolist())):
+            failed = np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist()
+            errors = {row: errors.get(row) or self._not_finite(values[row]) for row in failed}
+            values[failed] = np.nan
+        return Outcome(values, jacobian, errors, warnings=self.code.warnings())
+
+    def _run(self, batch: Batch) -> tuple[Floats, Floats | None, Mapping[int, str]]:
+        if self.vectorised and len(batch.x) > 1:
+            with suppress(RunError):  # then one by one, to find the runs that fail
+                return *self._call(batch.x, batch.gradient), {}
+        if self.vectorised or self.fields or batch.gradient:
+            outcome = super().evaluate(batch)
+            return outcome.values, outcome.jacobian, outcome.errors
+        values, errors = self.function.on_rows(batch.x, self.description)
+        return values, None, errors
 
     def solve(self, x: Floats, gradient: GradientMode | None) -> tuple[Floats, Floats | None]:
         if not self.vectorised:
@@ -96,7 +104,7 @@ class PythonBackend(Backend):
     def close(self) -> None:
         self.code.close()
 
-    def _not_finite(self, outcome: Outcome, row: int) -> str:
-        column = int(np.argmin(np.isfinite(outcome.values[row])))
-        name, value = self.description.responses[column], outcome.values[row, column]
+    def _not_finite(self, values: Floats) -> str:
+        column = int(np.argmin(np.isfinite(values)))
+        name, value = self.description.responses[column], values[column]
         return f"the function gave {name} = {value}, which is not a finite number"

@@ -94,6 +94,8 @@ class UserCode(MetaPathFinder):
             self.scratch = None
 
     def warnings(self) -> tuple[Notice, ...]:
+        if not self.unlisted:
+            return ()
         read = (path for path in self.unlisted - self.known if not was_written(path))
         names = sorted(self._name_of(path) for path in read if path.is_file())
         message = (

@@ -1,9 +1,11 @@
 """Calling a user's function with a run's inputs, and reading what it returns."""
 
 import inspect
+import math
 import unicodedata
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from fe_worker.backends.base import Context, RunError
 from fe_worker.backends.user.code import UserCode
 from protocol.arrays import Floats
 from protocol.errors import Faults, InputError, suggest
+from protocol.model import Description
+
+_TOO_QUICK_TO_MAKE_A_FILE = 5e-6  # seconds; after such a run its folder needs no tidying
 
 
 class UserFunction:
@@ -21,18 +26,54 @@ class UserFunction:
         self.code = code
         self.function = code.function(reference, key)
         self.keywords = _keywords(self.function, code.context, sites, key)
+        self._last_run = math.inf  # how long it took
 
     def __call__(self, named: Mapping[str, Any]) -> Any:
         arguments = {
             keyword: named[name] if named[name].ndim else float(named[name])
             for name, keyword in self.keywords.items()
         }
+        return self._call(arguments)
+
+    def on_rows(self, x: Floats, description: Description) -> tuple[Floats, dict[int, str]]:
+        """The responses to rows of scalars, and the errors. A cheap function needs this haste."""
+        names = description.responses
+        columns = [(self.keywords.get(name), i) for i, name in enumerate(description.inputs)]
+        taken = [(keyword, column) for keyword, column in columns if keyword]
+        values: list[float] = []
+        errors = {}
+        if self.code.data.stamps:  # look at the data files once a batch, at the least
+            self._last_run = math.inf
+        for row, inputs in enumerate(x.tolist()):
+            try:
+                if self._last_run > _TOO_QUICK_TO_MAKE_A_FILE:
+                    self.code.prepare_run()
+                self._last_run, started = math.inf, perf_counter()
+                given = self._call({keyword: inputs[column] for keyword, column in taken})
+                self._last_run = perf_counter() - started
+                values += _as_floats(given, names)
+            except Exception as error:
+                values += [math.nan] * len(names)
+                errors[row] = (
+                    str(error) if isinstance(error, RunError) else self.code.explain(error)
+                )
+        return np.array(values).reshape(len(x), len(names)), errors
+
+    def _call(self, arguments: Mapping[str, Any]) -> Any:
         try:
             return self.function(**arguments)
         except RunError:
             raise
         except (Exception, SystemExit) as error:
             raise RunError(self.code.explain(error)) from None
+
+
+def _as_floats(given: Any, names: tuple[str, ...]) -> list[float]:
+    found = list(map(given.get, names)) if type(given) is dict else [given] * (len(names) == 1)
+    for value in found or [None]:
+        if not isinstance(value, float):
+            return list(read_responses(given, names))
+    return found
 
 
 def read_responses(given: Any, names: tuple[str, ...], shape: tuple[int, ...] = ()) -> Floats:
