@@ -1,6 +1,7 @@
 """Pf of a Kriging surrogate that chooses its own runs (Echard, Gayton & Lemaire 2011)."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from reliability_server.surrogates.stand_in import stand_in
 
 _MOST_INPUTS = 200
 _MOST_RUNS = 2000  # Kriging's cost grows as the cube of this
+_ALMOST_CERTAIN = 0.9
 _WORST_COV = 0.3  # beyond it, an unfinished surrogate gives no answer
 
 
@@ -44,7 +46,39 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
         most = min(most, max(150 + 5 * g.dimension, 12 * options.batch_size))
     if most < learner.least_runs:
         raise BudgetExhausted
+    end = g.runs.evaluations + most
     finished = learner.learn(options.target_cov, most)
+    if learner.history[-1][1] < _ALMOST_CERTAIN:
+        return _conclude(learner, finished, options, rng)
+    # Beta then hangs on the small probability of survival, so that is what to learn.
+    opposite = Learner(g.quantity(f"-({g.definition.formula.text})"), rng, options.batch_size)
+    opposite.run(learner.points)
+    finished = opposite.learn(options.target_cov, end - g.runs.evaluations)
+    return _turned(_conclude(opposite, finished, options, rng))
+
+
+def _turned(result: Result) -> Result:
+    """The result for -G, as one for G."""
+    fit = {key: [-value for value in values] for key, values in result.details["fit"].items()}
+    known: dict[str, Any] = {
+        "details": {**result.details, "fit": fit},
+        "explanation": result.explanation[1:],
+    }
+    if result.pf is None or result.beta is None or result.interval is None or result.cov is None:
+        message = (
+            "Failure is almost certain, and the chance of survival could not be found. Check the "
+            "limit state's sign and units: failure is a value <= 0."
+        )
+        return no_answer("certain_failure", message, **known)
+    pf, (low, high) = 1 - result.pf, result.interval
+    turned = replace(result, pf=pf, beta=-result.beta, cov=result.cov * result.pf / pf)
+    return replace(turned, interval=(1 - high, 1 - low), history=None, **known)
+
+
+def _conclude(
+    learner: Learner, finished: bool, options: Options, rng: np.random.Generator
+) -> Result:
+    g = learner.g
     surrogate = stand_in(g, learner.classifier.mean)
     sampler = ImportanceSampler(surrogate, rng, learner.population.density)
     sampler.run(min(options.target_cov / 8, 0.01), most=250_000)
@@ -53,7 +87,7 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
         return no_answer("no_failure", _no_failure(learner), **known)
 
     interval, cov = _uncertainty(learner, estimate)
-    warnings = _doubts(learner, estimate)
+    warnings = _doubts(learner)
     if not finished:
         message = (
             f"After {g.runs.evaluations:,} runs the surrogate is still unsure: Pf is near "
@@ -78,13 +112,13 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
 def _uncertainty(learner: Learner, estimate: Estimate) -> tuple[tuple[float, float], float]:
     """The interval and the c.o.v.: the surrogate's doubt on the sign, with the sampling error."""
     low, middle, high = (learner.cloud.probability(score) for score in (-1.96, 0, 1.96))
-    sampled = 1.96 * estimate.error / estimate.pf
+    sampled = 2.5 * estimate.error / estimate.pf
     down, up = math.hypot(1 - low / middle, sampled), math.hypot(high / middle - 1, sampled)
     interval = max(estimate.pf * (1 - down), 0.0), min(estimate.pf * (1 + up), 1.0)
     return interval, (down + up) / 3.92
 
 
-def _doubts(learner: Learner, estimate: Estimate) -> list[Notice]:
+def _doubts(learner: Learner) -> list[Notice]:
     doubts = []
     if not (learner.values <= 0).any():
         message = "No run failed, so Pf rests on extrapolation. Check it with auto."

@@ -35,11 +35,18 @@ def spread_directions(
     return candidates[chosen]
 
 
-def probes(runs: Floats, radius: float, count: int, rng: np.random.Generator) -> Floats:
+def probing_radius(beta: float, dimension: int) -> float:
+    """Far enough to reach into any failure region that would add much to Pf."""
+    return float(np.hypot(beta + 1.3, np.sqrt(dimension - 1)))
+
+
+def probes(
+    runs: Floats, radius: float, count: int, rng: np.random.Generator, closest: float = _COVERED
+) -> Floats:
     """Points at `radius`, in the directions that no run has gone far in."""
     lengths = np.linalg.norm(runs, axis=1)
     far = lengths > 0.8 * radius
-    return radius * spread_directions(runs[far] / lengths[far, None], count, rng)
+    return radius * spread_directions(runs[far] / lengths[far, None], max(count, 0), rng, closest)
 
 
 def most_telling(

@@ -34,7 +34,7 @@ class Part:
         """By what factor the model's own errors have lately been too small."""
         if not self._misses:
             return 1.0
-        return max(float(np.sqrt(np.mean(np.minimum(self._misses[-_RECENT:], 8) ** 2))), 1.0)
+        return max(float(np.sqrt(np.mean(np.square(self._misses[-_RECENT:])))), 1.0)
 
     def learn(self, points: Floats, values: Floats, noise: float) -> None:
         """`points` are all the runs, with the new ones last."""
@@ -45,9 +45,10 @@ class Part:
         if self.forms:
             new = slice(len(self.best.kriging.points), None)
             mean, std = self.best.kriging.predict(points[new])
-            misses = np.abs(self.best.scaled(values[new]) - mean) / np.maximum(std, 1e-300)
+            misses = np.abs(self.best.scale.apply(values[new]) - mean) / np.maximum(std, 1e-300)
+            misses = np.fmin(misses, 8)  # also where a value has left the scale
             self._misses += misses.tolist()
-            surprised = bool(misses.max() > 3)
+            surprised = bool(misses.max() > 3 or np.isnan(self.best.scale.apply(values)).any())
         if surprised or len(points) >= _RETUNING_GROWTH * self._tuned_at:
             self.forms = fit_forms(points, values, self.trend, noise, self.forms)
             self.best = max(self.forms, key=lambda form: form.evidence)
@@ -79,11 +80,11 @@ class Classifier:
         return score, np.asarray((scores == score[:, None]).argmax(axis=1))
 
     def mean(self, u: Floats) -> Floats:
-        means = [part.best.unscaled(part.best.kriging.mean(u)) for part in self.parts]
+        means = [part.best.scale.undo(part.best.kriging.mean(u)) for part in self.parts]
         return self.combine(np.column_stack(means))
 
     def leave_one_out(self) -> Floats:
-        means = [part.best.unscaled(part.best.kriging.leave_one_out()[0]) for part in self.parts]
+        means = [part.best.scale.undo(part.best.kriging.leave_one_out()[0]) for part in self.parts]
         return self.combine(np.column_stack(means))
 
     def combine(self, columns: Floats, state: LimitState | None = None) -> Floats:

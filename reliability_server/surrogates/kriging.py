@@ -56,6 +56,11 @@ class Kriging:
         covariance, evidence = posterior.maximise(start.covariance if start else None, most_nugget)
         return Kriging(points, values, covariance, evidence - (len(some) - 1) * np.log(scale))
 
+    @property
+    def freedom(self) -> int:
+        """How many values `evidence` is the density of."""
+        return min(len(self.points), _MOST_TUNING_POINTS) - 1
+
     def with_runs(self, points: Floats, values: Floats) -> "Kriging":
         """The model with more runs and the same hyperparameters: far quicker than `fit`."""
         points, values = np.vstack([self.points, points]), np.append(self.values, values)

@@ -7,9 +7,15 @@ from scipy.special import ndtri
 
 from protocol.arrays import Floats
 from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.surrogates.choosing import first_runs, furthest_from, most_telling, probes
+from reliability_server.surrogates.choosing import (
+    first_runs,
+    furthest_from,
+    most_telling,
+    probes,
+    probing_radius,
+)
 from reliability_server.surrogates.classifier import Classifier
-from reliability_server.surrogates.population import DOUBT, FURTHEST_BETA, Cloud, Population
+from reliability_server.surrogates.population import DOUBT, Cloud, Population
 
 _SEEDS = 16
 _NEGLIGIBLE = 1e-17
@@ -28,6 +34,7 @@ class Learner:
         self.skipped: Floats = np.empty((0, g.dimension))  # exploring runs that gave no value
         self._values: Floats = np.empty((0, len(self.classifier.parts)))
         self._noise: Floats = np.zeros(len(self.classifier.parts))
+        self._examined = 0  # of the skipped runs
         self._probes_left = min(4 + 2 * g.dimension, 16)
 
     @property
@@ -43,7 +50,7 @@ class Learner:
         """Whether the surrogate became accurate enough, in at most `most_runs` more runs."""
         end = self.g.runs.evaluations + min(most_runs, self.g.remaining)
         if len(self.points) == 0:
-            self._run(first_runs(self.g.dimension, self.least_runs, self.rng), exploring=True)
+            self.run(first_runs(self.g.dimension, self.least_runs, self.rng), exploring=True)
         passes = 0
         while True:
             self._survey()
@@ -53,12 +60,16 @@ class Learner:
                 if room < len(far):
                     return False
                 self._probes_left -= len(far)
-                self._run(far, exploring=True)
+                self.run(far, exploring=True)
+                passes = 0
+            elif passes and 0 < len(nearer := self._failed_probes()) <= room:
+                self._examined = len(self.skipped)
+                self.run(nearer)
                 passes = 0
             elif passes >= 2 or room <= 0:
                 return passes > 0
             else:
-                self._run(self._next_runs(min(self.batch_size, room)))
+                self.run(self._next_runs(min(self.batch_size, room)))
 
     def _survey(self) -> None:
         failed = self.points[self.values <= 0]
@@ -79,17 +90,29 @@ class Learner:
 
     def _probes(self) -> Floats:
         """A surrogate cannot doubt a failure mode that no run has felt, so look around for one."""
+        runs, radius = np.vstack([self.points, self.skipped]), self._radius(0.0)
+        if (
+            count := self._whole_batches(len(probes(runs, radius, self._probes_left, self.rng)))
+        ) == 0:
+            return runs[:0]
+        return probes(runs, radius, count, self.rng, closest=1.0)
+
+    def _failed_probes(self) -> Floats:
+        """Those that gave no value, drawn in to where a breakdown of the model would bear on Pf."""
+        failed = self.skipped[self._examined :]
+        lengths = np.linalg.norm(failed, axis=1, keepdims=True)
+        return np.asarray(failed * np.minimum(self._radius(-0.5) / np.maximum(lengths, 1e-9), 1))
+
+    def _radius(self, beyond: float) -> float:
         beta = -float(ndtri(np.clip(self.history[-1][1], _NEGLIGIBLE, 0.1)))
-        radius = min(math.hypot(beta + 1.3, math.sqrt(self.g.dimension - 1)), FURTHEST_BETA + 5)
-        runs = np.vstack([self.points, self.skipped])
-        return probes(runs, radius, max(self._probes_left, 0), self.rng)
+        return probing_radius(beta + beyond, self.g.dimension)
 
     def _next_runs(self, count: int) -> Floats:
         if self.cloud.probability(DOUBT) < _NEGLIGIBLE:
             return furthest_from(self.points, self.population.frontier, count)
         return most_telling(self.classifier, self.cloud, count, self.rng)
 
-    def _run(self, u: Floats, exploring: bool = False) -> None:
+    def run(self, u: Floats, exploring: bool = False) -> None:
         """Far from where Pf is decided a model may break down, and that does no harm."""
         states = list(self.classifier.states.values())
         values = self.g.joint_values(states, u, trial=True)

@@ -64,8 +64,7 @@ class Population:
         regions = [region for region in regions if region.sum() >= 10] or regions[:1]
         if not regions[0].any():
             return
-        shares = sum(region * weights / (region @ weights) for region in regions)
-        assert isinstance(shares, np.ndarray)
+        shares = np.sum([region * weights / (region @ weights) for region in regions], axis=0)
         points, shares = u[regions[0]], clipped(shares[regions[0]], 10 + self.dimension // 2)
         centres, sizes = find_centres(points, shares, self.rng)
         nearest = np.min([((points - centre) ** 2).sum(axis=1) for centre in centres], axis=0)

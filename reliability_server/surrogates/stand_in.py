@@ -8,7 +8,7 @@ import numpy as np
 from protocol.arrays import Floats
 from protocol.errors import InputError
 from protocol.formula import Formula
-from protocol.model import Batch, Description, FieldBasis, Outcome
+from protocol.model import Batch, Description, FieldBasis, GradientMode, Outcome
 from reliability_server.evaluation.chain import Chain
 from reliability_server.evaluation.limit_state import Definition, LimitState
 from reliability_server.evaluation.runs import Runs
@@ -30,7 +30,7 @@ class _Surrogates:
     ) -> None:
         self.functions, self.gradients = functions, gradients
         responses = tuple(f"surface{index}" for index in range(len(functions)))
-        modes = ("auto",) if gradients else ()
+        modes: tuple[GradientMode, ...] = ("auto",) if gradients else ()
         self.description = Description(tuple(inputs), responses, gradients=modes)
 
     def set_fields(self, fields: Mapping[str, FieldBasis]) -> None:
@@ -57,5 +57,5 @@ def stand_ins(
     return [LimitState(*item, space, chain, {}, definitions) for item in definitions.items()]
 
 
-def stand_in(g: LimitState, function: Function, gradient: Function | None = None) -> LimitState:
-    return stand_ins(g.dimension, [function], [gradient] if gradient else [])[0]
+def stand_in(g: LimitState, function: Function) -> LimitState:
+    return stand_ins(g.dimension, [function])[0]

@@ -10,17 +10,18 @@ from reliability_server.probability.marginals import Normal
 from reliability_server.probability.space import Space
 from reliability_server.surrogates.covariance import Kernel, Trend, polynomial_trend
 from reliability_server.surrogates.kriging import Kriging
+from reliability_server.surrogates.scales import Compressed, Plain, Scale, likeliest_logarithm
 
-# A kernel, and the knee of asinh(G / knee) in typical values of |G|. That map keeps the sign, and
-# tames the huge values that powers and poles give far from the limit state.
-_FORMS: tuple[tuple[Kernel, float], ...] = (
-    ("gaussian", np.inf),
-    ("matern52", np.inf),
-    ("matern32", np.inf),
-    ("gaussian", 1.0),
-    ("matern52", 1.0),
-    ("matern52", 0.2),
+_FORMS: tuple[tuple[Kernel, str], ...] = (
+    ("gaussian", "plain"),
+    ("matern52", "plain"),
+    ("matern32", "plain"),
+    ("gaussian", "logarithmic"),
+    ("gaussian", "compressed"),
+    ("matern52", "compressed"),
+    ("matern52", "much compressed"),
 )
+_FITTED_SHIFT = 2.0  # the evidence that one more fitted parameter gains by chance
 
 
 def trend_of(space: Space) -> Trend:
@@ -40,44 +41,41 @@ def trend_of(space: Space) -> Trend:
 
 @dataclass(frozen=True)
 class Warped:
-    """`kriging` predicts G on a scale that keeps its sign."""
+    """`kriging` predicts G on `scale`."""
 
     kriging: Kriging
-    knee: float
-    evidence: float
-
-    def scaled(self, values: Floats) -> Floats:
-        return _scaled(values, self.knee)
-
-    def unscaled(self, scaled: Floats) -> Floats:
-        return scaled if np.isinf(self.knee) else self.knee * np.sinh(np.clip(scaled, -40, 40))
+    scale: Scale
+    evidence: float  # of the values themselves, so that it compares between scales
 
     def on_runs(self, points: Floats, values: Floats) -> "Warped":
         """With other runs, and the same hyperparameters."""
-        kriging = Kriging(points, self.scaled(values), self.kriging.covariance)
-        return Warped(kriging, self.knee, self.evidence)
+        kriging = Kriging(points, self.scale.apply(values), self.kriging.covariance)
+        return Warped(kriging, self.scale, self.evidence)
 
 
 def fit_forms(
     points: Floats, values: Floats, trend: Trend, noise: float, earlier: Sequence[Warped] = ()
 ) -> list[Warped]:
-    """One model for each form. Their evidence is that of the unscaled values, so it compares."""
+    """One model for each kernel and scale."""
     typical = float(np.median(np.abs(values))) or float(np.abs(values).max()) or 1.0
+    scales: dict[str, Scale] = {
+        "plain": Plain(),
+        "logarithmic": likeliest_logarithm(points, values),
+        "compressed": Compressed(typical),
+        "much compressed": Compressed(typical / 5),
+    }
     models = []
-    for index, (kernel, knees) in enumerate(_FORMS):
-        knee = knees * typical
+    for index, (kernel, name) in enumerate(_FORMS):
+        scale = scales[name]
+        slopes = scale.slope(values)
         kriging = Kriging.fit(
             points,
-            _scaled(values, knee),
+            scale.apply(values),
             kernel=kernel,
             trend=trend,
-            noise=noise if np.isinf(knee) else noise / knee,
+            noise=noise * float(np.median(slopes)),
             start=earlier[index].kriging if earlier else None,
         )
-        stretch = 0.0 if np.isinf(knee) else np.log(np.hypot(knee, values)).mean()
-        models.append(Warped(kriging, knee, kriging.evidence - (len(values) - 1) * stretch))
+        evidence = kriging.evidence + kriging.freedom * np.log(slopes).mean()
+        models.append(Warped(kriging, scale, evidence - _FITTED_SHIFT * (name == "logarithmic")))
     return models
-
-
-def _scaled(values: Floats, knee: float) -> Floats:
-    return values if np.isinf(knee) else np.arcsinh(values / knee)

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+from benchmarks.problems import PROBLEMS
+from benchmarks.shapes import SHAPES
+from protocol.errors import InputError
+from reliability_server import Study
+from reliability_server.methods import active_learning
+from tests.support import limit_state
+
+NORMALS = {name: {"distribution": "normal", "mean": 0, "std": 1} for name in "abc"}
+
+
+def run(g, **keys):
+    return active_learning.run(g, active_learning.Options(**keys), np.random.default_rng(0))
+
+
+def in_study(limit_states, variables=NORMALS, **keys):
+    analyses = [{"method": "active_learning", "limit_state": "g", **keys}]
+    return (
+        Study(variables=variables, limit_states=limit_states, analyses=analyses).run().analyses[0]
+    )
+
+
+def codes(result):
+    return [notice.code for notice in result.warnings]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "RP28",
+        "RP54",
+        "RP89",
+        "short_column",
+        "beam, 5 lognormals, 1e-8",
+        "paraboloid, 1e-8",
+        "one input, two tails",
+    ],
+)
+def test_pf_in_few_runs(name):
+    problem = (PROBLEMS | SHAPES)[name]
+    g = problem.limit_state()
+    result = run(g)
+    assert result.pf == pytest.approx(problem.pf, rel=0.05) and not result.warnings
+    assert g.runs.evaluations <= 30 + g.dimension
+    fit = result.details["fit"]
+    assert len(fit["observed"]) == len(fit["predicted"]) == g.runs.evaluations
+
+
+def test_a_steep_mode_that_no_gradient_shows():
+    problem = SHAPES["steep hidden mode"]
+    assert run(problem.limit_state()).pf == pytest.approx(problem.pf, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["scaled_down", "scaled_up"])
+def test_the_scale_of_g_does_not_matter(kind):
+    problem = PROBLEMS["RP22"]
+    assert run(problem.variant(kind).limit_state()).pf == pytest.approx(problem.pf, rel=0.05)
+
+
+def test_every_batch_has_the_size_that_was_set():
+    g = PROBLEMS["RP53"].limit_state()
+    result = run(g, batch_size=4)
+    assert result.pf == pytest.approx(PROBLEMS["RP53"].pf, rel=0.05)
+    assert set(np.diff(result.history["evaluations"])) == {4}
+
+
+def test_a_system_has_a_surrogate_for_each_part():
+    parts = {"p": "1.5 - a", "q": "2 - b", "r": "3.2 - c", "both": {"parallel": ["p", "q"]}}
+    result = in_study({**parts, "g": {"series": ["both", "r"]}})
+    assert result.pf == pytest.approx(1 - (1 - ndtr(-1.5) * ndtr(-2)) * ndtr(3.2), rel=0.03)
+    assert result.evaluations < 30
+
+
+def test_too_few_runs_are_never_silent():
+    result = run(PROBLEMS["RP77"].limit_state(budget=14), max_evaluations=14)
+    assert {"poor_fit", "no_failure"} & set(codes(result))
+
+
+@pytest.mark.parametrize("text", ["2 + sin(a)", "1", "40 - a"])
+def test_no_failure(text):
+    result = in_study({"g": text}, {"a": NORMALS["a"]})
+    assert (result.pf, codes(result)) == (None, ["no_failure"])
+    assert result.evaluations < 40
+
+
+def test_failure_that_is_almost_certain():
+    result = in_study({"g": "a - 4 + 0.01 * b"})
+    assert result.beta == pytest.approx(-4, abs=0.03)
+
+
+def test_a_failed_run_counts_only_where_it_matters():
+    variables = {"a": NORMALS["a"], "b": NORMALS["b"]}
+    far = in_study({"g": "1.5 - a + 0 * sqrt(4 + a)"}, variables)
+    assert far.beta == pytest.approx(1.5, abs=0.02)
+    near = in_study({"g": "3 - a + 0 * sqrt(2 + a)"}, variables)
+    assert (near.status, codes(near)) == ("failed", ["failed_run"])
+    counted = in_study(
+        {"g": "3 - a + 0 * sqrt(2 + a)"}, variables, failed_runs="failure", max_evaluations=50
+    )
+    assert counted.pf is None or counted.pf == pytest.approx(ndtr(-2) + ndtr(-3), rel=0.25)
+
+
+def test_too_many_inputs_are_refused():
+    with pytest.raises(InputError, match="at most 200 inputs"):
+        run(limit_state("3 - u1", 201))
