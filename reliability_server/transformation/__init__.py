@@ -1,0 +1,1 @@
+"""The probabilistic transformation method: a response is inverted along lines."""

@@ -1,0 +1,121 @@
+"""A distribution from FORM at one threshold after another (Sudret & Der Kiureghian II.3.5.4).
+
+F(y) = Phi(-beta) for the limit state q - y, and f(y) = phi(beta) / |grad q|: their (3.36).
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from protocol.arrays import Floats
+from protocol.model import Notice
+from reliability_server.design_points import DesignPoint, find_design_point, find_design_points
+from reliability_server.design_points.point import norm
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.evaluation.runs import BudgetExhausted
+from reliability_server.probability.normal import log_density
+from reliability_server.transformation.request import Answer, Law, Request, less, listed
+
+_CHOSEN_SCORES = np.linspace(-3.5, 3.5, 15)
+
+
+class Sweep:
+    """Each search starts from the nearest threshold that is done, moved along its normal."""
+
+    def __init__(self, quantity: LimitState) -> None:
+        self.quantity = quantity
+        self.median = float(quantity.values(np.zeros((1, quantity.dimension)))[0])
+        self.done: dict[float, DesignPoint] = {}
+
+    def point_at(self, level: float) -> DesignPoint:
+        start = None
+        if self.done:
+            nearest = min(self.done, key=lambda other: abs(other - level))
+            point = self.done[nearest]
+            start = point.u - point.alpha * np.clip((level - nearest) / norm(point.gradient), -2, 2)
+        point = find_design_point(less(self.quantity, level), start)
+        if point.status == "budget":
+            raise BudgetExhausted
+        if point.converged:
+            self.done[level] = point
+        return point
+
+    def law(self, levels: Floats) -> Law:
+        order = np.argsort(np.abs(levels - self.median)).tolist()
+        points = {index: self.point_at(float(levels[index])) for index in order}
+        return _law(levels, [points[index] for index in range(len(levels))])
+
+    def quantiles(self, scores: Floats, tolerance: float) -> Law:
+        """The score -beta changes with the level by 1 / |grad q|, and so steers the next one."""
+        found = {
+            index: self._quantile(scores[index], tolerance) for index in np.argsort(np.abs(scores))
+        }
+        levels = np.array([found[index] for index in range(len(scores))], dtype=float)
+        return _law(levels, [self.done.get(level) for level in levels])
+
+    def _quantile(self, score: float, tolerance: float) -> float:
+        if not self.done:
+            self.point_at(self.median)
+        for _ in range(20 if self.done else 0):
+            level = min(self.done, key=lambda other: abs(self.done[other].beta + score))
+            point = self.done[level]
+            if abs(point.beta + score) <= tolerance:
+                return level
+            # The quantity at that distance along the normal is in its range, and nearly right.
+            level = float(self.quantity.values(-score * point.alpha[None], trial=True)[0])
+            if not np.isfinite(level) or not self.point_at(level).converged:
+                break
+        return np.nan
+
+    def has_other_branches(self, rng: np.random.Generator) -> bool:
+        """Whether the outermost thresholds have a second design point."""
+        for level in {min(self.done), max(self.done)} if self.done else ():
+            g, start = less(self.quantity, level), self.done[level].u
+            if abs(self.done[level].beta) < 0.5:
+                continue
+            most = 30 * (g.dimension + 1)
+            survey = find_design_points(
+                g, rng, starts=[start], tolerance=0.05, max_runs=most, probes=8
+            )
+            if len(survey.points) > 1 or survey.unexplained:
+                return True
+        return False
+
+
+def sweep(request: Request, rng: np.random.Generator) -> Answer:
+    search = Sweep(request.quantity)
+    if len(request.at):
+        density = search.law(request.at)
+    else:
+        levels = search.quantiles(_CHOSEN_SCORES, 0.2).levels
+        levels = np.unique(levels[~np.isnan(levels)])
+        density = _law(levels, [search.done[level] for level in levels])
+    quantiles = search.quantiles(ndtri(request.probabilities), 1e-3)
+    surveys = [find_design_points(g, rng, probes=8) for g in request.limit_states]
+    failures = [_law(np.zeros(1), [next(iter(survey.points), None)]) for survey in surveys]
+
+    warnings = []
+    lost = np.append(
+        density.levels[np.isnan(density.below)], request.probabilities[np.isnan(quantiles.levels)]
+    )
+    if len(lost):
+        message = (
+            f"FORM found no design point for {listed(lost)}: the quantity may not reach there."
+        )
+        warnings.append(Notice("no_design_point", message))
+    if any(len(survey.points) > 1 for survey in surveys) or search.has_other_branches(rng):
+        message = (
+            "A threshold has more than one design point, and the sweep follows one alone, so its "
+            'tail is too light. Use using = "model".'
+        )
+        warnings.append(Notice("several_design_points", message))
+    explanation = [f"FORM was run at {len(search.done)} thresholds, each started from the last."]
+    return Answer(density, quantiles, failures, explanation, warnings)
+
+
+def _law(levels: Floats, points: list[DesignPoint | None]) -> Law:
+    beta, slope = np.full((2, len(levels)), np.nan)
+    for index, point in enumerate(points):
+        if point is not None and point.converged:
+            beta[index], slope[index] = point.beta, norm(point.gradient)
+    unknown = np.full(len(levels), np.nan)
+    return Law(levels, ndtr(-beta), np.exp(log_density(beta)) / slope, unknown, unknown)
