@@ -43,6 +43,8 @@ def read_analysis(
     elif "target_beta" in own:
         target = {"target_beta": own.pop("target_beta")}
         target_beta = validate(TargetTable, target, key).target_beta
+    if "limit_state" in options_table.model_fields:
+        own["limit_state"] = head.limit_state  # a method that spans them all is told of the choice
     options = validate(options_table, own, key, also_known=AnalysisTable.model_fields)
     quantities = tuple(read_formula(text, (*key, "quantity")) for text in options.quantities())
 
