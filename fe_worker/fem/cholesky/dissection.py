@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 from protocol.arrays import Bools, Floats, Ints
 
 _LEAF = 160  # unknowns; below this a dense block is faster than the Python around a further cut
+_SMALL = 300  # nodes; below this a flow takes longer than its better cut saves
 _LAYERS = 2  # of nodes on each side of the plane, among which the cut is sought
 
 
@@ -64,6 +65,10 @@ def _halve(graph: sparse.csr_array, weights: Ints, points: Floats) -> Bools:
 
 def _separate(graph: sparse.csr_array, weights: Ints, left: Bools) -> tuple[Bools, Bools]:
     """The new left side, and the separator."""
+    if len(left) < _SMALL:
+        cuts = [side & (graph @ (~side).astype(np.float32) > 0) for side in (left, ~left)]
+        cut = min(cuts, key=lambda nodes: weights[nodes].sum())
+        return left & ~cut, cut
     (left_band, sources), (right_band, sinks) = _band(graph, left), _band(graph, ~left)
     band = np.flatnonzero(left_band | right_band)
     size = len(band)
