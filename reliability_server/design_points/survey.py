@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -18,7 +19,7 @@ from reliability_server.probability.normal import hazard
 MOST_POINTS = 24
 _NEGLIGIBLE = 0.01  # a point with less than this share of the nearest one's probability
 _PATIENCE = 3  # searches from safe probes that find nothing new, before giving up
-_NEAR = np.radians(25)
+_ASIDE = 0.45  # the probes for curvature lie this share of beta to the side
 # A surface that curves towards the origin crosses its tangent plane's side by itself. A point is
 # news only if it is within this share of the plane's distance.
 _WELL_BEFORE = 0.8
@@ -153,19 +154,23 @@ class Surveyor:
         return max(-float(ndtri_exp(log_ndtr(-nearest) + np.log(_NEGLIGIBLE))), nearest)
 
     def _probe_around(self, point: DesignPoint, count: int) -> None:
-        """The most telling first: opposite, nearby on the point's own sphere, and abeam."""
-        radius, own = self._radius(), abs(point.beta) * (1 - 2e-3) - 2 * point.accuracy
-        normal = self.terrain.side * point.alpha
-        ways = _some_tangents(normal, (count + 1) // 3)
-        turns = [(own, _NEAR), (radius, -np.pi / 2), (radius, np.pi / 2)]
-        plan = [(way, *turn) for way in ways for turn in turns]
-        plan += [(way, radius, k * np.pi / 3) for k in (1, -1, 2, -2) for way in ways]
-        probes = [r * (np.cos(angle) * normal + np.sin(angle) * way) for way, r, angle in plan]
-        values = self.terrain.values(np.array([-radius * normal, *probes[: count - 1]]))
-        if own * np.sin(_NEAR) > max(0.1, 5 * point.accuracy**0.5):
-            lifts = values[1::3] / norm(point.gradient) - abs(point.beta) + own * np.cos(_NEAR)
-            bends = zip(ways, 2 * lifts / (own * np.sin(_NEAR)) ** 2, strict=False)
-            self._bends = [(way, float(bend)) for way, bend in bends if np.isfinite(bend)]
+        """The most telling first: opposite, aside on the point's tangent plane, and abeam."""
+        radius, own, normal = self._radius(), abs(point.beta), self.terrain.side * point.alpha
+        ways, width = _some_tangents(normal, (count + 1) // 3), max(_ASIDE * own, 0.7)
+        plan = [(way, *at) for way in ways for at in ((own, width), (0, -radius), (0, radius))]
+        for ahead, aside in product((0.5 * radius, -0.5 * radius), (1, -1)):
+            plan += [(way, ahead, aside * 0.75**0.5 * radius) for way in ways]
+        probes = [ahead * normal + aside * way for way, ahead, aside in plan[: count - 1]]
+        values = self.terrain.values(np.array([-radius * normal, *probes]))
+        bends = zip(ways, 2 * values[1::3] / norm(point.gradient) / width**2, strict=False)
+        self._bends = [(way, float(bend)) for way, bend in bends if np.isfinite(bend)]
+        # Where the surface bends about as tightly as the point's own sphere, it may enter that.
+        inside = [normal + _ASIDE * way for way, bend in self._bends if own * bend < -0.7]
+        if inside:
+            within = own * (1 - 2e-3) - 2 * point.accuracy
+            self.terrain.values(within * np.array(inside) / np.hypot(1, _ASIDE))
+        if point.accuracy * len(normal) > 0.03:
+            self._bends = []  # noise would swamp their sum
 
     def _unexplained(self, share: float) -> list[Floats]:
         """Points past the surface, nearer than all design points or than `share` of each plane.

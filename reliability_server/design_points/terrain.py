@@ -3,6 +3,7 @@
 import numpy as np
 
 from protocol.arrays import Floats
+from reliability_server.design_points.noise import PLACES, noise_level
 from reliability_server.design_points.point import Plane, Stopped, norm
 from reliability_server.evaluation.differences import Differences
 from reliability_server.evaluation.limit_state import LimitState
@@ -77,22 +78,17 @@ class Terrain:
         return shift, shift * self.dimension**0.5 / width
 
     def measure_noise(self, u: Floats) -> bool:
-        """Whether H is noisier than was thought; if so, finite differences widen from now on.
-
-        After Moré & Wild (2011): high differences along a line leave only the noise.
-        """
-        places = 0.013 * np.arange(1, 13)
-        values = self.values(u + places[:, None] * fixed_directions(1, self.dimension, 1))
-        if not np.isfinite(values).all():
+        """Whether H is noisier than was thought; if so, finite differences widen from now on."""
+        for length, way in zip((0.15, 1.5), fixed_directions(2, self.dimension, 1), strict=True):
+            values = self.values(u + length * PLACES[:, None] * way)
+            if len(np.unique(values)) > len(values) - 2:
+                break  # else it was rounded so coarsely that only a longer line shows it
+        size = float(np.abs(values).max())
+        if not 0 < size < np.inf:
             return False
-        # Noise gives the same level at every order; a smooth function's falls.
-        third, fifth = (np.abs(np.diff(values, order)) for order in (3, 5))
-        level = float(np.sqrt(np.mean(fifth**2) / 252))
-        noisy = level > 0.1 * np.sqrt(np.mean(third**2) / 20)
-        # One kink or jump disturbs only a few of the differences.
-        everywhere = min(third[:3].max(), third[3:6].max(), third[6:].max()) > 0.3 * level
-        slope = max(float(np.ptp(values)) / 0.15 * self.dimension**0.5, self.at_origin / 10)
-        if not (noisy and everywhere and level > max(2 * self.noise, 1e-11 * slope)):
+        level = size * noise_level(values / size)
+        slope = max(float(np.ptp(values)) / length * self.dimension**0.5, self.at_origin / 10)
+        if not level > max(2 * self.noise, 1e-11 * slope):
             return False
         self.noise, self.noise_measured = 2 * level, True
         self.differences = Differences(min(2 * (self.noise / slope) ** (1 / 3), 0.5), central=True)
