@@ -37,6 +37,8 @@ def find_corner(
             return None
         step = corner.plane.u - u
         u = u + step * min(1.0, _REACH / max(norm(step), 1e-300))
+        if (beyond := terrain.nearest_beyond()) is not None and norm(u) > 1.5 * norm(beyond) + 1:
+            return None  # the planes mislead: the surface is known to be nearer
         mean = corner.plane._replace(u=u, value=terrain.value(u))
         faces = [face for _, face in corner.faces]
         stale = [face for face in faces if norm(face.u - u) > near]
@@ -49,6 +51,8 @@ def find_corner(
             planes = [*planes[-20:], terrain.plane(u)]
         elif abs(gaps[-1]) <= allowed and not stale:
             return Corner(mean, corner.faces if _is_sharp(terrain, faces) else [])
+        elif not stale and norm(step) < allowed:
+            return None  # fresh planes changed nothing
         else:
             offset = max(near / 2, -2 * gaps[-1])
             fresh = [_retake(terrain, faces, k, u, offset) for k in range(len(faces))]
@@ -66,7 +70,7 @@ def _corner_of(planes: list[Plane]) -> Corner | None:
         normals, distances = [p.normal for p in kept], [p.distance for p in kept]
         if solution := nearest_in_all(np.array(normals), np.array(distances)):
             u, multipliers = solution
-            weights = multipliers / [plane.slope for plane in kept]
+            weights = multipliers * [min(p.slope for p in kept) / plane.slope for plane in kept]
             if not weights.any():
                 return None
             faces = [(w / weights.sum(), p) for w, p in zip(weights, kept, strict=True) if w > 0]

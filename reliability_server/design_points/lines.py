@@ -76,19 +76,25 @@ def line_search(terrain: Terrain, here: Plane, step: Step, reach: float, plain: 
     towards = math.copysign(1.0, here.value) * here.gradient @ step.straight
     descent = min(float(here.u @ step.straight + weight * towards), 0.0)
 
-    def good(u: Floats, value: float) -> bool:
+    def accept(u: Floats, value: float) -> Plane | None:
         gain = (u - here.u) @ (u + here.u) / 2 + weight * (abs(value) - abs(here.value))
-        return bool(gain <= 1e-2 * t * descent + weight * terrain.noise)
+        if not gain <= 1e-2 * t * descent + weight * terrain.noise:
+            return None
+        plane, moved = terrain.plane(u), norm(u - here.u)
+        # Where H levels off, a small value can hide a long way back to a surface that was in hand.
+        in_hand = abs(here.gap) < moved / 2 or (value < 0) != (here.value < 0)
+        lost = plane.usable and not plain and in_hand and abs(plane.gap) > moved + abs(here.gap)
+        return plane if plane.usable and not lost else None
 
     rejected = None
     for attempt in range(40):
         u = here.u + step.at(t)
         value = terrain.value(u)
         trials = [(u, value)]
-        if not plain and math.isfinite(value) and not (terrain.exact and good(u, value)):
+        if not plain and math.isfinite(value) and not (terrain.exact and accept(u, value)):
             trials.insert(0, _draw_to_surface(terrain, here, u, value))
         for trial in trials:
-            if good(*trial) and (plane := terrain.plane(trial[0])).usable:
+            if plane := accept(*trial):
                 return Outcome(plane, rejected)
         rejected = (u, value)
         t *= 0.5 if plain or attempt < 2 or not math.isfinite(value) else 0.25
@@ -108,6 +114,8 @@ def _draw_to_surface(
     # Closer than this the next step does as well, and a gradient has to be taken anyway.
     small = max(2 * terrain.noise, here.slope * max(0.02 * min(sideways, 1.0), 3e-4))
     if forward * math.copysign(1.0, here.value) > sideways:
+        if (value < 0) != (here.value < 0):  # a bracket is too good to give up
+            most, small = 6, max(small, 0.1 * abs(here.value) * terrain.exact)
         direction, slope = move, -here.slope * forward
         known = [(-1.0, here.value), (0.0, value)]
     elif abs(value) < here.slope * norm(move):

@@ -18,6 +18,8 @@ Status: TypeAlias = Literal[
     "known",  # stopped on its way to a point that was found before
 ]
 
+_FURTHEST = 1e15  # a plane whose zero is further away is flat, to the precision of u
+
 
 def norm(vector: Floats) -> float:
     """The length, without overflow or underflow whatever the units."""
@@ -47,7 +49,7 @@ class Plane(NamedTuple):
 
     @property
     def usable(self) -> bool:
-        return bool(np.isfinite(self.value)) and 0 < self.slope < np.inf
+        return self.slope < np.inf and abs(self.value) / _FURTHEST < self.slope
 
     @property
     def normal(self) -> Floats:

@@ -86,18 +86,22 @@ class Search:
                 facing = here.distance > -self.settings.tolerance or np.isnan(terrain.at_origin)
                 return self._result("converged", here) if facing else None
             self._stop_if_known(here)
+            if len(planes) > 2 and _levels_off(*planes[-3:]):
+                return None
             if corners_left and (cramped or _kink_between(planes)):
                 corners_left -= 1
                 if point := self._past_obstacle(here) if cramped else self._corner(planes[-2:]):
                     return point
             step = hlrf_step(here) if plain else curved_step(planes)
             plane, self.rejected = line_search(terrain, here, step, reach, plain)
-            cramped = plane is not None and norm(plane.u - here.u) < 0.03 * min(
-                norm(step.straight), reach
-            )
+            cramped = False
             if plane is not None:
-                if self.rejected is None and norm(step.straight) > reach:
-                    reach *= 10
+                moved, wanted = norm(plane.u - here.u), norm(step.straight)
+                if self.rejected is not None:
+                    cramped = moved < 0.03 * min(wanted, _FIRST_REACH)
+                    reach = reach if plain else max(2 * moved, 0.5)
+                elif wanted > reach:
+                    reach *= 3 if reach < _FIRST_REACH else 10
                 planes.append(plane)
             elif len(planes) > 1 and not plain and not self._jumped(here):
                 planes = [here]  # the curvature misled
@@ -184,7 +188,7 @@ class Search:
         if status == "converged":
             distance = plane.distance
             shift, turn = self.terrain.blur(plane)
-            accuracy = shift + abs(distance) * turn**2 / 2
+            accuracy = shift + abs(distance) * min(turn, 1.0) ** 2 / 2
         signed = tuple(
             (weight, type(face)(face.u, side * face.value, side * face.gradient))
             for weight, face in faces
@@ -200,6 +204,14 @@ class Search:
             signed,
             self.terrain.differences,
         )
+
+
+def _levels_off(a: Plane, b: Plane, c: Plane) -> bool:
+    """Whether the surface recedes as the search runs outwards, as in a bounded variable's tail."""
+    outwards = norm(a.u) < norm(b.u) < norm(c.u) > _FIRST_REACH
+    receding = 10 < 2 * a.gap < b.gap < c.gap / 2
+    no_nearer = norm(c.u) > 40 and c.gap > max(a.gap - 0.1 * norm(c.u - a.u), 0.0)
+    return outwards and (receding or no_nearer)
 
 
 def _kink_between(planes: Sequence[Plane]) -> bool:

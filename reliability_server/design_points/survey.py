@@ -221,11 +221,10 @@ class Surveyor:
 
     def _follow_low(self, sphere: Floats, values: Floats) -> None:
         """Search from the safe probes that lie furthest below what the known points predict."""
-        left, patience = np.flatnonzero(values > 0), _PATIENCE
+        left, patience = np.flatnonzero((values > 0) & np.isfinite(values)), _PATIENCE
+        unit = self.terrain.at_origin if 0 < self.terrain.at_origin < np.inf else 1.0
         while patience and len(left) and len(self.points) < MOST_POINTS:
-            shortfall = _predicted(self.points, sphere[left]) - values[left] / (
-                self.terrain.at_origin or 1.0
-            )
+            shortfall = _predicted(self.points, sphere[left]) - values[left] / unit
             chosen = int(np.argmax(shortfall))
             if abs(shortfall).max() < 1e-4:
                 return  # the limit state is the least of the known planes

@@ -41,7 +41,9 @@ class Terrain:
             self.side = -1.0 if value < 0 else 1.0
             self.at_origin = abs(value)
             self.visited = [(origin, self.at_origin)]
-            self.noise = float(self.g.noise(origin[None])[0])
+            # A formula may be singular at the medians, and noisy only there.
+            most = 1e6 * self.g.precision * self.at_origin
+            self.noise = min(float(self.g.noise(origin[None])[0]), most)
 
     def values(self, u: Floats) -> Floats:
         self._afford(len(u))

@@ -132,12 +132,10 @@ def _not_flat(survey: Survey) -> Iterator[Notice]:
         )
     elif not 0.5 < (factor := survey.curvature_factor()) < 2:
         way = "low" if (factor > 1) == (survey.side > 0) else "high"
-        times = max(factor, 1 / factor)
-        size = "far" if times > 10 or survey.side < 0 else f"about {times:.0f} times"
         yield Notice(
             "curved",
-            f"Runs beside the design point show a curved surface: the first-order Pf seems {size} "
-            f'too {way}. Use method = "sorm" or "auto".',
+            f"Runs beside the design point show a curved surface: the first-order Pf may be far too "
+            f'{way}. Use method = "sorm" or "auto".',
         )
 
 

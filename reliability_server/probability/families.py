@@ -63,13 +63,13 @@ class Lognormal:
         return math.exp(self.log_mean + variance / 2) * math.sqrt(math.expm1(variance))
 
     def to_physical(self, z: Floats) -> Floats:
-        return self.location + _exp(self.log_mean + self.log_std * z)
+        return self.location + quiet_exp(self.log_mean + self.log_std * z)
 
     def to_standard(self, x: Floats) -> Floats:
-        return (_log(x - self.location) - self.log_mean) / self.log_std
+        return (quiet_log(x - self.location) - self.log_mean) / self.log_std
 
     def slope(self, z: Floats) -> Floats:
-        return self.log_std * _exp(self.log_mean + self.log_std * z)
+        return self.log_std * quiet_exp(self.log_mean + self.log_std * z)
 
 
 @dataclass(frozen=True)
@@ -128,14 +128,14 @@ class LogGumbel:
         return self.location + self._excess(z)
 
     def to_standard(self, x: Floats) -> Floats:
-        reduced = self.side * self.shape * _log((x - self.location) / self.scale)
+        reduced = self.side * self.shape * quiet_log((x - self.location) / self.scale)
         return self.side * _from_gumbel(reduced)
 
     def slope(self, z: Floats) -> Floats:
         return self._excess(z) * _gumbel_slope(self.side * z) / self.shape
 
     def _excess(self, z: Floats) -> Floats:
-        return self.scale * _exp(self.side * _gumbel(self.side * z) / self.shape)
+        return self.scale * quiet_exp(self.side * _gumbel(self.side * z) / self.shape)
 
 
 def power_cov(power: Floats) -> Floats:
@@ -144,90 +144,6 @@ def power_cov(power: Floats) -> Floats:
     series = power**2 * (1.6449340668482264 - power * (2.4041138063191885 - 3.788131318 * power))
     cov: Floats = np.sqrt(np.expm1(np.where(np.abs(power) < 2e-4, series, exact)))
     return cov
-
-
-@dataclass(frozen=True)
-class Gamma:
-    shape: float
-    scale: float
-    location: float = 0.0
-
-    @property
-    def mean(self) -> float:
-        return self.location + self.shape * self.scale
-
-    @property
-    def std(self) -> float:
-        return math.sqrt(self.shape) * self.scale
-
-    def to_physical(self, z: Floats) -> Floats:
-        return self.location + self.scale * _exp(self._log_quantile(z))
-
-    def to_standard(self, x: Floats) -> Floats:
-        reduced = np.maximum(x - self.location, 0.0) / self.scale
-        below, above = special.gammainc(self.shape, reduced), special.gammaincc(self.shape, reduced)
-        return from_log_tails(_log(below), _log(above))
-
-    def slope(self, z: Floats) -> Floats:
-        log_x = self._log_quantile(z)
-        log_pdf = (self.shape - 1) * log_x - _exp(log_x) - math.lgamma(self.shape)
-        return self.scale * _exp(log_density(_within_doubles(z)) - log_pdf)
-
-    def _log_quantile(self, z: Floats) -> Floats:
-        z = _within_doubles(z)
-        tail, low = special.ndtr(-np.abs(z)), z < 0
-        x = np.empty(z.shape)
-        x[low] = special.gammaincinv(self.shape, tail[low])
-        x[~low] = special.gammainccinv(self.shape, tail[~low])
-        leading = (special.log_ndtr(z) + math.lgamma(self.shape + 1)) / self.shape
-        return np.where(leading < -40, leading, _log(x))
-
-
-@dataclass(frozen=True)
-class Beta:
-    alpha: float
-    beta: float
-    lower: float = 0.0
-    upper: float = 1.0
-
-    @property
-    def mean(self) -> float:
-        return self.lower + (self.upper - self.lower) * self.alpha / (self.alpha + self.beta)
-
-    @property
-    def std(self) -> float:
-        total = self.alpha + self.beta
-        return (self.upper - self.lower) * math.sqrt(self.alpha * self.beta / (total + 1)) / total
-
-    def to_physical(self, z: Floats) -> Floats:
-        logit = self._logit_quantile(z)
-        inset = (self.upper - self.lower) * special.expit(-np.abs(logit))
-        return np.where(logit < 0, self.lower + inset, self.upper - inset)
-
-    def to_standard(self, x: Floats) -> Floats:
-        left, right = _shares(x, self.lower, self.upper)
-        a, b, near = self.alpha, self.beta, left < right
-        below = np.where(near, special.betainc(a, b, left), special.betaincc(b, a, right))
-        above = np.where(near, special.betaincc(a, b, left), special.betainc(b, a, right))
-        return from_log_tails(_log(below), _log(above))
-
-    def slope(self, z: Floats) -> Floats:
-        logit, a, b = self._logit_quantile(z), self.alpha, self.beta
-        log_pdf = (a - 1) * special.log_expit(logit) + (b - 1) * special.log_expit(-logit)
-        log_slope = log_density(_within_doubles(z)) - log_pdf + special.betaln(a, b)
-        return (self.upper - self.lower) * _exp(log_slope)
-
-    def _logit_quantile(self, z: Floats) -> Floats:
-        z = _within_doubles(z)
-        a, b = np.where(z < 0, self.alpha, self.beta), np.where(z < 0, self.beta, self.alpha)
-        tail = special.ndtr(-np.abs(z))
-        near = special.betaincinv(a, b, tail)
-        far = np.array(1 - near)
-        past = near > 0.99
-        far[past] = special.betainccinv(b[past], a[past], tail[past])
-        leading = (np.log(a * tail) + special.betaln(a, b)) / a
-        logit = np.where(leading + np.log1p(b) < -40, leading, _log(near) - _log(far))
-        return np.where(z < 0, logit, -logit)
 
 
 @dataclass(frozen=True)
@@ -248,11 +164,11 @@ class Uniform:
         return np.where(z < 0, self.lower + inset, self.upper - inset)
 
     def to_standard(self, x: Floats) -> Floats:
-        left, right = _shares(x, self.lower, self.upper)
-        return from_log_tails(_log(left), _log(right))
+        left, right = shares(x, self.lower, self.upper)
+        return from_log_tails(quiet_log(left), quiet_log(right))
 
     def slope(self, z: Floats) -> Floats:
-        return (self.upper - self.lower) * _exp(log_density(z))
+        return (self.upper - self.lower) * quiet_exp(log_density(z))
 
 
 @dataclass(frozen=True)
@@ -278,19 +194,21 @@ class Triangular:
         def log_tail(share: Floats, peak: Floats) -> Floats:
             with np.errstate(divide="ignore", invalid="ignore"):
                 beyond = np.where(share < 1, (share * (2 - share) - peak) / (1 - peak), 1.0)
-                return np.where(share < peak, 2 * _log(share) - _log(peak), _log(beyond))
+                return np.where(
+                    share < peak, 2 * quiet_log(share) - quiet_log(peak), quiet_log(beyond)
+                )
 
-        left, right = _shares(x, self.lower, self.upper)
-        rise, fall = _shares(np.array(self.mode), self.lower, self.upper)
+        left, right = shares(x, self.lower, self.upper)
+        rise, fall = shares(np.array(self.mode), self.lower, self.upper)
         return from_log_tails(log_tail(left, rise), log_tail(right, fall))
 
     def slope(self, z: Floats) -> Floats:
-        z = _within_doubles(z)
-        return (self.upper - self.lower) * _exp(log_density(z)) / self._inset(z)[1]
+        z = within_doubles(z)
+        return (self.upper - self.lower) * quiet_exp(log_density(z)) / self._inset(z)[1]
 
     def _inset(self, z: Floats) -> tuple[Floats, Floats]:
         """The distance from the end on z's side, and the density there, for a unit width."""
-        peak = np.where(z < 0, *_shares(np.array(self.mode), self.lower, self.upper))
+        peak = np.where(z < 0, *shares(np.array(self.mode), self.lower, self.upper))
         tail = special.ndtr(-np.abs(z))
         before = tail < peak
         rest = np.sqrt((1 - tail) * (1 - peak))
@@ -300,37 +218,37 @@ class Triangular:
 
 def _gumbel(z: Floats) -> Floats:
     """The standard Gumbel variable -log(-log Φ(z))."""
-    reduced = np.asarray(-_log(-special.log_ndtr(z)))
+    reduced = np.asarray(-quiet_log(-special.log_ndtr(z)))
     if (far := np.asarray(z > 30)).any():
         reduced[far] = -special.log_ndtr(-np.asarray(z)[far])
     return reduced
 
 
 def _gumbel_slope(z: Floats) -> Floats:
-    return _exp(log_density(z) - special.log_ndtr(z) + _gumbel(z))
+    return quiet_exp(log_density(z) - special.log_ndtr(z) + _gumbel(z))
 
 
 def _from_gumbel(reduced: Floats) -> Floats:
     far = -special.ndtri_exp(-np.maximum(reduced, 40.0))
-    return np.where(reduced > 40, far, special.ndtri_exp(-_exp(-reduced)))
+    return np.where(reduced > 40, far, special.ndtri_exp(-quiet_exp(-reduced)))
 
 
-def _shares(x: Floats, lower: float, upper: float) -> tuple[Floats, Floats]:
+def shares(x: Floats, lower: float, upper: float) -> tuple[Floats, Floats]:
     """The parts of the interval to the left and to the right of x."""
     x = np.clip(x, lower, upper)
     return (x - lower) / (upper - lower), (upper - x) / (upper - lower)
 
 
-def _within_doubles(z: Floats) -> Floats:
+def within_doubles(z: Floats) -> Floats:
     """Further out a tail's probability underflows."""
     return np.asarray(np.clip(z, -37.0, 37.0))
 
 
-def _exp(x: Floats) -> Floats:
+def quiet_exp(x: Floats) -> Floats:
     with np.errstate(over="ignore"):
         return np.exp(x)
 
 
-def _log(x: Floats) -> Floats:
+def quiet_log(x: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(x, 0.0))

@@ -8,6 +8,7 @@ import numpy as np
 from protocol.arrays import Floats
 from reliability_server.probability import families
 from reliability_server.probability.families import Marginal
+from reliability_server.probability.gamma_beta import Beta, Gamma
 from reliability_server.probability.roots import bisect
 from reliability_server.probability.truncated import Truncated
 
@@ -51,12 +52,12 @@ def with_moments(marginal: Marginal, mean: float, std: float) -> Marginal:
             return families.Normal(mean, std)
         case families.Lognormal():
             return from_moments("lognormal", mean, std, marginal.location)
-        case families.Gamma():
+        case Gamma():
             return from_moments("gamma", mean, std, marginal.location)
         case families.LogGumbel(fixed_shape=False):
             family = "frechet" if marginal.side > 0 else "weibull"
             return from_moments(family, mean, std, marginal.location)
-        case families.Beta():
+        case Beta():
             return from_moments("beta", mean, std, marginal.lower, marginal.upper)
     return _Rescaled(marginal, mean, std)
 
@@ -85,7 +86,7 @@ def _bounded_below(family: str, excess: float, cov: float, location: float) -> M
         variance = math.log1p(cov * cov)
         return families.Lognormal(math.log(excess) - variance / 2, math.sqrt(variance), location)
     if family == "gamma":
-        return families.Gamma(1 / cov**2, excess * cov**2, location)
+        return Gamma(1 / cov**2, excess * cov**2, location)
     side, largest = (1, 0.5 - 1e-9) if family == "frechet" else (-1, 20.0)
     if not 1e-15 < cov < families.power_cov(np.array(-side * largest)):
         raise ValueError(f"a {family} variable cannot have a c.o.v. of {cov:g}; check mean and std")
@@ -103,4 +104,4 @@ def _beta(mean: float, std: float, lower: float, upper: float) -> Marginal:
     if std >= largest:
         raise ValueError(f"with this mean and these bounds the std must be below {largest:.6g}")
     total, share = (largest / std) ** 2 - 1, (mean - lower) / (upper - lower)
-    return families.Beta(total * share, total * (1 - share), lower, upper)
+    return Beta(total * share, total * (1 - share), lower, upper)

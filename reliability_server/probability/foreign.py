@@ -1,6 +1,9 @@
 """A continuous distribution of scipy.stats as a marginal."""
 
 import math
+import warnings
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +11,13 @@ from scipy.special import ndtr
 
 from protocol.arrays import Floats
 from protocol.errors import InputError
+from reliability_server.probability.families import within_doubles
 from reliability_server.probability.normal import from_log_tails, log_density
+from reliability_server.probability.tabulated import Tabulated
+from reliability_server.probability.tails import IntegratedTail
+
+_FAR = 5.0  # up to this z, 1 - cdf keeps nine digits
+_MANY = 2000  # rows for which a table of the quantiles pays
 
 
 class ScipyMarginal:
@@ -21,7 +30,7 @@ class ScipyMarginal:
         try:
             self._below, self._above = (law.icdf, law.iccdf) if newer else (law.ppf, law.isf)
             self._log_below, self._log_above = law.logcdf, law.logccdf if newer else law.logsf
-            self._log_pdf = law.logpdf
+            self._log_pdf, self._support = law.logpdf, law.support()
             median = self._below(0.5)
             mean, std = law.mean(), law.standard_deviation() if newer else law.std()
         except (AttributeError, TypeError):
@@ -35,21 +44,62 @@ class ScipyMarginal:
             raise InputError("is a discrete distribution; only continuous ones can be used")
         self.mean = float(mean if np.isfinite(mean) else median)
         self.std = float(std) if np.isfinite(std) else math.inf
+        self._tails: dict[int, IntegratedTail | None] = {}
 
     def to_physical(self, z: Floats) -> Floats:
-        z = np.asarray(np.clip(z, -37.0, 37.0))
-        tail, low = ndtr(-np.abs(z)), z < 0
-        x = np.empty(z.shape)
+        z = within_doubles(z)
+        x, near = np.empty(z.shape), np.ones(z.shape, dtype=bool)
         with np.errstate(all="ignore"):
-            x[low], x[~low] = self._below(tail[low]), self._above(tail[~low])
+            for side in (-1, 1):
+                if (far := side * z > _FAR).any() and (tail := self._tail(side)):
+                    x[far], near = tail.to_physical(side * z[far]), near & ~far
+            x[near] = (self._table if z.size > _MANY else self._quantile)(z[near])
         return x
 
     def to_standard(self, x: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return from_log_tails(self._log_below(x), self._log_above(x))
+            z = from_log_tails(self._log_below(x), self._log_above(x))
+            for side in (-1, 1):
+                far = (side * z > _FAR) | (np.isnan(z) & (side * (x - self.mean) > 0))
+                if far.any() and (tail := self._tail(side)):
+                    z[far] = side * tail.to_standard(np.asarray(x)[far])
+        return z
 
     def slope(self, z: Floats) -> Floats:
         with np.errstate(all="ignore"):
             log_pdf = self._log_pdf(self.to_physical(z))
             # A quantile that has been rounded onto the end of the support no longer moves.
             return np.where(np.isfinite(log_pdf), np.exp(log_density(z) - log_pdf), 0.0)
+
+    @cached_property
+    def _table(self) -> Tabulated:
+        return Tabulated(self._quantile)
+
+    def _quantile(self, z: Floats) -> Floats:
+        x, tail, low = np.empty(z.shape), ndtr(-np.abs(z)), z < 0
+        x[low], x[~low] = self._below(tail[low]), self._above(tail[~low])
+        return x
+
+    def _tail(self, side: int) -> IntegratedTail | None:
+        """A stand-in for a far tail in which the law's own functions lose their digits."""
+        if side not in self._tails:
+            self._tails[side] = None
+            end = float(self._support[side > 0])
+            # Beside any other bound x itself has no digits left to give.
+            with warnings.catch_warnings(action="ignore"), suppress(ValueError, ArithmeticError):
+                if (end == 0 or math.isinf(end)) and not self._holds(side):
+                    inner, start = self._quantile(side * np.array([_FAR - 1.5, _FAR - 0.5]))
+                    self._tails[side] = IntegratedTail(
+                        self._log_pdf, start, end, abs(start - inner)
+                    )
+        return self._tails[side]
+
+    def _holds(self, side: int) -> bool:
+        z = side * np.array([6.0, 7.5, 10.0, 20.0, 30.0])
+        try:
+            x = self._quantile(z)
+        except (ValueError, RuntimeError, ArithmeticError):
+            return False
+        return bool(
+            (np.abs(from_log_tails(self._log_below(x), self._log_above(x)) - z) < 1e-9).all()
+        )

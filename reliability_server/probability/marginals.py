@@ -12,6 +12,7 @@ from reliability_server.probability import families
 from reliability_server.probability.families import Marginal, Normal
 from reliability_server.probability.fitting import from_moments
 from reliability_server.probability.foreign import ScipyMarginal
+from reliability_server.probability.gamma_beta import Beta, Gamma
 from reliability_server.probability.truncated import Truncated
 
 __all__ = ["Distribution", "Marginal", "Normal", "VariableTable", "marginal_of"]
@@ -189,9 +190,9 @@ def _by_parameters(family: str, given: dict[str, float]) -> Marginal:
         case "rayleigh":
             return families.LogGumbel(2, scale * math.sqrt(2), location, -1, True)
         case "gamma":
-            return families.Gamma(given["shape"], scale, location)
+            return Gamma(given["shape"], scale, location)
         case "beta":
-            return families.Beta(**given)
+            return Beta(**given)
         case "uniform":
             return families.Uniform(**given)
     if not given["lower"] <= given["mode"] <= given["upper"]:

@@ -1,6 +1,7 @@
 """Any marginal, cut off at one bound or two."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -27,7 +28,14 @@ class Truncated:
             for bound, side, z in ((lower, 1, self._low), (upper, -1, self._high))
             if math.isfinite(z)
         ]
-        self.mean, self.std = self._moments()
+
+    @property
+    def mean(self) -> float:
+        return self._moments[0]
+
+    @property
+    def std(self) -> float:
+        return self._moments[1]
 
     def to_physical(self, z: Floats) -> Floats:
         x = self.parent.to_physical(self._parent_z(z))
@@ -57,6 +65,7 @@ class Truncated:
         above = np.logaddexp(log_ndtr(-self._high), log_ndtr(-z) + self._log_mass)
         return normal.from_log_tails(below, above)
 
+    @cached_property
     def _moments(self) -> tuple[float, float]:
         if math.isinf(self.parent.std) and math.isinf(self.upper):
             return float(self.to_physical(np.zeros(1))[0]), math.inf
