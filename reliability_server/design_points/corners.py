@@ -31,7 +31,8 @@ def find_corner(
     planes, u = list(planes), planes[-1].u
     near = max(10 * tolerance, 0.0 if terrain.exact else 8 * terrain.differences.step)
     gaps: list[float] = []  # since the surface was last reached
-    lost = 0  # how often a face was not found again
+    # A setback is a face that is not found again, or an overshoot that does not shrink.
+    setbacks, last_overshoot = 0, np.inf
     for _ in range(30 + min(terrain.dimension, 20)):
         if (corner := _corner_of(planes)) is None:
             return None
@@ -54,10 +55,13 @@ def find_corner(
         elif not stale and norm(step) < allowed:
             return None  # fresh planes changed nothing
         else:
-            offset = max(near / 2, -2 * gaps[-1])
+            overshoot = -gaps[-1]
+            offset = max(near / 2, 2 * overshoot)
             fresh = [_retake(terrain, faces, k, u, offset) for k in range(len(faces))]
             planes, gaps = [plane for plane in fresh if plane is not None], []
-            if (lost := lost + (len(planes) < len(faces))) == 3:
+            setbacks += len(planes) < len(faces) or overshoot > max(allowed, last_overshoot / 2)
+            last_overshoot = overshoot if overshoot > allowed else last_overshoot
+            if setbacks == 3:
                 return None
         planes = [plane for plane in planes if plane.usable]
     return None

@@ -61,7 +61,7 @@ def _second_differences(g: LimitState, u: Floats, steps: Floats, central: bool) 
         for sign, rise in zip(signs, rises, strict=False):
             both = g.values(u + sign * (steps[a] + steps[b])) - centre
             differences[a, b] += (both - rise[a] - rise[b]) / len(signs)
-    return differences + np.triu(differences, 1).T
+    return np.asarray(differences + np.triu(differences, 1).T)
 
 
 def fit_points(g: LimitState, point: DesignPoint, side: float) -> Fit:

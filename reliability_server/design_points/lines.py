@@ -90,7 +90,7 @@ def line_search(terrain: Terrain, here: Plane, step: Step, reach: float, plain: 
     for attempt in range(40):
         u = here.u + step.at(t)
         value = terrain.value(u)
-        trials = [(u, value)]
+        trials: list[tuple[Floats, float]] = [(u, value)]
         if not plain and math.isfinite(value) and not (terrain.exact and accept(u, value)):
             trials.insert(0, _draw_to_surface(terrain, here, u, value))
         for trial in trials:
@@ -107,7 +107,7 @@ def _draw_to_surface(
     terrain: Terrain, here: Plane, u: Floats, value: float
 ) -> tuple[Floats, float]:
     """Along the move itself where that was mostly towards the surface, else along the normal."""
-    move = u - here.u
+    move: Floats = u - here.u
     forward = float(move @ here.normal)
     sideways = norm(move - forward * here.normal)
     most = 1 if terrain.exact else min(2 + terrain.dimension // 2, 6)

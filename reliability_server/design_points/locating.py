@@ -79,7 +79,9 @@ def refusal(g: LimitState, survey: Survey, options: SearchOptions, part: bool = 
     """Why there is no design point. `part` says that `g` is a component of a system."""
     point = survey.attempts[0]
     if point.status == "failed_run":
-        g.values(min(survey.failed_runs, key=norm)[None])  # by default this stops, and shows the inputs
+        g.values(
+            min(survey.failed_runs, key=norm)[None]
+        )  # by default this stops, and shows the inputs
     side = "below" if survey.side < 0 else "above"
     code, cause = {
         "budget": ("budget", f"{g.runs.budget:,} model runs were too few. Raise max_evaluations."),

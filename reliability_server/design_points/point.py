@@ -33,7 +33,7 @@ def tangents(normal: Floats) -> Floats:
     mirror = np.array(normal, dtype=float)
     mirror[axis] += np.sign(normal[axis])
     reflection = np.eye(len(normal)) - np.outer(mirror, mirror) / abs(mirror[axis])
-    return np.delete(reflection, axis, axis=0)
+    return np.asarray(np.delete(reflection, axis, axis=0))
 
 
 class Plane(NamedTuple):

@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
-from protocol.arrays import Floats
 from reliability_server.design_points.jumps import Jump
 from reliability_server.design_points.point import DesignPoint, Plane, norm
 from reliability_server.evaluation.limit_state import LimitState
@@ -104,5 +103,5 @@ def _correlation_drift(
 ) -> float:
     series = partial(pearson_series, variables[other])
     above, below, width = moved
-    rise: Floats = polyval(r, series(above)) - polyval(r, series(below))
+    rise = polyval(r, series(above)) - polyval(r, series(below))
     return float(-rise / width / polyval(r, polyder(series(variables[name]))))

@@ -126,6 +126,7 @@ class Surveyor:
                 self.search(start)
                 searches -= 1
         self._drop_saddles()
+        self._trace_failed_run()
         self.complete = True
 
     def explore(self, rng: np.random.Generator, probes: int | None) -> None:
@@ -232,6 +233,15 @@ class Surveyor:
             if self._is_new_way(start, 0.85):
                 self._started.append(start)
                 patience = _PATIENCE if self.search(start) else patience - 1
+
+    def _trace_failed_run(self) -> None:
+        """If a run failed away from the design points, see whether it also fails as near as they."""
+        if self.points:
+            own = 0.95 * abs(self.points[0].beta)
+            failed = [u for u, value in self.terrain.visited if np.isnan(value)]
+            aside = [u for u in failed if _predicted(self.points, u[None])[0] > 0.5]
+            if aside and (nearest := norm(u := min(aside, key=norm))) > own:
+                self.terrain.values(u[None] * own / nearest)
 
     def _drop_saddles(self) -> None:
         """A point is none if, a little towards a nearer one, its own sphere is past the surface."""

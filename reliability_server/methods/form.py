@@ -134,8 +134,8 @@ def _not_flat(survey: Survey) -> Iterator[Notice]:
         way = "low" if (factor > 1) == (survey.side > 0) else "high"
         yield Notice(
             "curved",
-            f"Runs beside the design point show a curved surface: the first-order Pf may be far too "
-            f'{way}. Use method = "sorm" or "auto".',
+            "Runs beside the design point show a curved surface, so the first-order Pf may be far "
+            f'too {way}. Use method = "sorm" or "auto".',
         )
 
 

@@ -15,6 +15,8 @@ from reliability_server.probability.normal import from_log_tails, log_density
 
 
 class Marginal(Protocol):
+    def __hash__(self) -> int: ...
+
     @property
     def mean(self) -> float:
         """The mean; the median of a law that has none."""

@@ -73,7 +73,7 @@ class Beta:
     def to_physical(self, z: Floats) -> Floats:
         logit = self._logit_quantile(z)
         inset = (self.upper - self.lower) * special.expit(-np.abs(logit))
-        return np.where(logit < 0, self.lower + inset, self.upper - inset)
+        return np.asarray(np.where(logit < 0, self.lower + inset, self.upper - inset))
 
     def to_standard(self, x: Floats) -> Floats:
         left, right = shares(x, self.lower, self.upper)

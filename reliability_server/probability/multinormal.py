@@ -92,7 +92,7 @@ def _shared_out(
     normals: Floats, distances: Floats, sets: list[list[int]], counts: list[int]
 ) -> list[Floats]:
     """Each cut set's points, shared among all the sets that hold there (Karp & Luby 1983)."""
-    normals = np.linalg.qr(normals.T, mode="r").T
+    normals = np.linalg.qr(normals.T).R.T
     membership = np.zeros((len(distances), len(sets)), dtype=np.float32)
     for column, members in enumerate(sets):
         membership[members, column] = 1
@@ -110,7 +110,8 @@ def _shared_out(
 def _sample(normals: Floats, distances: Floats, points: int) -> tuple[Floats, Floats, Floats]:
     """Points in the intersection: their log weights, their coordinates, and the basis of those."""
     basis, last = _triangulate(normals, distances)
-    rows, tilt = normals @ basis.T, np.zeros(len(basis))
+    rows = normals @ basis.T
+    tilt: Floats = np.zeros(len(basis))
     if len(basis) > 1 and (nearest := nearest_in_all(normals, distances)):
         tilt = nearest[1] @ np.where(np.arange(len(basis)) < last[:, None], rows, 0.0)
     uniform = _lattice(points, len(basis))

@@ -17,7 +17,7 @@ def log_density(z: Floats) -> Floats:
 def from_log_tails(log_below: Floats, log_above: Floats) -> Floats:
     """The z with these probabilities below and above it, from the one that keeps its digits."""
     z = ndtri_exp(np.minimum(np.minimum(log_below, log_above), 0.0))
-    return np.where(log_below <= log_above, z, -z)
+    return np.asarray(np.where(log_below <= log_above, z, -z))
 
 
 def log_between(low: Floats, high: Floats) -> Floats:

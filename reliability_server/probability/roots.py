@@ -15,4 +15,4 @@ def bisect(rising: Callable[[Floats], Floats], low: ArrayLike, high: ArrayLike) 
         middle = (below + above) / 2
         past = rising(middle) > 0
         below, above = np.where(past, below, middle), np.where(past, middle, above)
-    return (below + above) / 2
+    return np.asarray((below + above) / 2)

@@ -44,7 +44,9 @@ def test_bucher_and_macke(algorithm):
     }
     result = analyse("pi * x1^2 * x2 / 4 - 1", bar, algorithm=algorithm)
     assert result.beta == pytest.approx(4.1516, abs=1e-4)
-    assert result.details["u"] == pytest.approx([-3.461, -2.292], abs=6e-3 if algorithm == "iHLRF" else 1e-3)
+    assert result.details["u"] == pytest.approx(
+        [-3.461, -2.292], abs=6e-3 if algorithm == "iHLRF" else 1e-3
+    )
 
 
 def test_the_mean_value_index_depends_on_the_wording():

@@ -1,6 +1,7 @@
 import math
 import subprocess
 import sys
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from protocol.errors import InputError
 from protocol.tables import validate
 from reliability_server.probability.marginals import VariableTable, marginal_of
 
-FAMILIES = "normal lognormal gumbel gumbel_min weibull frechet gamma uniform exponential".split()
+FAMILIES = get_args(VariableTable.model_fields["distribution"].annotation)
 
 
 def marginal(distribution, **keys):
@@ -55,7 +56,7 @@ def test_agrees_with_scipy(family, keys, law):
 
 
 @pytest.mark.parametrize("cov", [1e-6, 0.1, 1.2])
-@pytest.mark.parametrize("family", [*FAMILIES, "rayleigh", "triangular", "beta"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_has_the_moments_asked_for(family, cov):
     bounds = {"lower": -20, "upper": 40} if family == "beta" else {}
     z = np.linspace(-25, 25, 5001)

@@ -10,7 +10,7 @@ def equicorrelated(count, rho):
 
 
 def given_the_common_part(betas, rho):
-    """Nodes' weights, and each half-space's z there (Dunnett & Sobel's one-dimensional integral)."""
+    """Nodes' weights, and each half-space's z there: a one-dimensional integral."""
     t = np.linspace(-15, 25, 8001)
     weights = np.exp(-t * t / 2) / np.sqrt(2 * np.pi) * (t[1] - t[0])
     return weights, (rho**0.5 * t[:, None] - betas) / (1 - rho) ** 0.5

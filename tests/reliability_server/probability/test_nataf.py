@@ -47,7 +47,9 @@ def test_an_unattainable_pair_is_refused_with_its_range():
 def test_contradictory_pairs_are_refused_with_their_names_and_a_range():
     variables = dict.fromkeys(["w", "a", "b", "c", "z"], Normal(0, 1))
     pairs = [("a", "b", 0.9), ("a", "c", 0.9), ("b", "c", -0.5), ("w", "z", 0.5)]
-    with pytest.raises(InputError, match=r"of a, b, c contradict.*a and c .* -0\.8275 and -0\.07251"):
+    with pytest.raises(
+        InputError, match=r"of a, b, c contradict.*a and c .* -0\.8275 and -0\.07251"
+    ):
         Space(variables, pairs)
 
 
