@@ -15,12 +15,9 @@ from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.evaluation.runs import BudgetExhausted
 from reliability_server.methods.options import SamplingOptions
 from reliability_server.results import Result, no_answer
-from reliability_server.sampling.estimate import Estimate
-from reliability_server.sampling.importance import ImportanceSampler
-from reliability_server.surrogates.learning import Learner
-from reliability_server.surrogates.stand_in import stand_in
+from reliability_server.surrogates.assessment import assess, opposite
+from reliability_server.surrogates.learning import MOST_INPUTS, Learner
 
-_MOST_INPUTS = 200
 _MOST_RUNS = 2000  # Kriging's cost grows as the cube of this
 _ALMOST_CERTAIN = 0.9
 _WORST_COV = 0.3  # beyond it, an unfinished surrogate gives no answer
@@ -34,9 +31,9 @@ class Options(SamplingOptions):
 
 
 def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
-    if g.dimension > _MOST_INPUTS:
+    if g.dimension > MOST_INPUTS:
         raise InputError(
-            f"active learning takes at most {_MOST_INPUTS} inputs and field terms, and there are "
+            f"active learning takes at most {MOST_INPUTS} inputs and field terms, and there are "
             f"{g.dimension:,}; use auto, or fewer terms",
             ("method",),
         )
@@ -51,10 +48,10 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     if learner.history[-1][1] < _ALMOST_CERTAIN:
         return _conclude(learner, finished, options, rng)
     # Beta then hangs on the small probability of survival, so that is what to learn.
-    opposite = Learner(g.quantity(f"-({g.definition.formula.text})"), rng, options.batch_size)
-    opposite.run(learner.points)
-    finished = opposite.learn(options.target_cov, end - g.runs.evaluations)
-    return _turned(_conclude(opposite, finished, options, rng))
+    survival = Learner(opposite(g), rng, options.batch_size)
+    survival.run(learner.points)
+    finished = survival.learn(options.target_cov, end - g.runs.evaluations)
+    return _turned(_conclude(survival, finished, options, rng))
 
 
 def _turned(result: Result) -> Result:
@@ -79,43 +76,29 @@ def _conclude(
     learner: Learner, finished: bool, options: Options, rng: np.random.Generator
 ) -> Result:
     g = learner.g
-    surrogate = stand_in(g, learner.classifier.mean)
-    sampler = ImportanceSampler(surrogate, rng, learner.population.density)
-    sampler.run(min(options.target_cov / 8, 0.01), most=250_000)
-    estimate, known = sampler.estimate(), _record(learner)
-    if estimate.pf == 0 or learner.cloud.probability(0) == 0:
+    found, known = assess(learner, min(options.target_cov / 8, 0.01), rng), _record(learner)
+    if found is None:
         return no_answer("no_failure", _no_failure(learner), **known)
-
-    interval, cov = _uncertainty(learner, estimate)
     warnings = _doubts(learner)
     if not finished:
         message = (
             f"After {g.runs.evaluations:,} runs the surrogate is still unsure: Pf is near "
-            f"{estimate.pf:.2g}, and may be off by more than the interval shows. The limit state "
+            f"{found.pf:.2g}, and may be off by more than the interval shows. The limit state "
             "may have kinks, jumps or noise. Raise max_evaluations, or use auto."
         )
-        if cov > _WORST_COV:
+        if found.cov > _WORST_COV:
             return no_answer("poor_fit", message, **known)
         warnings.insert(0, Notice("poor_fit", message))
     return Result(
         status="converged",
-        pf=estimate.pf,
-        beta=-float(ndtri(estimate.pf)) if estimate.pf < 1 else None,
-        cov=cov,
-        interval=interval,
-        importance=sampler.failures.importance(g.space),
+        pf=found.pf,
+        beta=-float(ndtri(found.pf)) if found.pf < 1 else None,
+        cov=found.cov,
+        interval=found.interval,
+        importance=found.importance,
         warnings=warnings,
         **known,
     )
-
-
-def _uncertainty(learner: Learner, estimate: Estimate) -> tuple[tuple[float, float], float]:
-    """The interval and the c.o.v.: the surrogate's doubt on the sign, with the sampling error."""
-    low, middle, high = (learner.cloud.probability(score) for score in (-1.96, 0, 1.96))
-    sampled = 2.5 * estimate.error / estimate.pf
-    down, up = math.hypot(1 - low / middle, sampled), math.hypot(high / middle - 1, sampled)
-    interval = max(estimate.pf * (1 - down), 0.0), min(estimate.pf * (1 + up), 1.0)
-    return interval, (down + up) / 3.92
 
 
 def _doubts(learner: Learner) -> list[Notice]:

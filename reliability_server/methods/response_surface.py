@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from protocol.arrays import Floats
 from protocol.model import Notice
@@ -14,18 +14,18 @@ from protocol.tables import AnySpelling, Count, Integer, Positive
 from reliability_server.design_points import DesignPoint
 from reliability_server.design_points.point import norm
 from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.methods import sorm
 from reliability_server.results import Result, no_answer
+from reliability_server.surrogates.applying import design_point_of, sampled_pf, second_order
+from reliability_server.surrogates.assessment import Opinion, second_opinion
 from reliability_server.surrogates.experiments import (
     Experiments,
     NoSurface,
     Surface,
     SurfaceOptions,
 )
-from reliability_server.surrogates.validation import as_limit_state, design_point_of, validate
 
 _LONGEST_MOVE = 6.0  # of the centre, in standard deviations
-_DOUBTFUL, _USELESS = 1.3, 5.0  # factors on Pf: a warning, and no answer
+_DOUBTFUL, _USELESS = 1.2, 5.0  # factors on Pf: a warning, and no answer
 
 
 class Options(SurfaceOptions):
@@ -39,8 +39,8 @@ class Options(SurfaceOptions):
     """The most surfaces that the iteration may fit."""
     then: Annotated[Literal["sampling", "form", "sorm"], AnySpelling] = "sampling"
     """What is applied to the last surface."""
-    checks: Annotated[Integer, Field(ge=0, le=500)] = 6
-    """Model runs that test the last surface, of each of three kinds. They give the interval."""
+    checks: Annotated[Integer, Field(ge=0, le=1000)] | None = None
+    """The most runs that test the last surface, and give the interval. By default 30 + inputs."""
     target_cov: Annotated[Positive, Field(le=1)] = 0.01
     """Of the sampling on the surface, which takes no model runs."""
 
@@ -50,8 +50,6 @@ class Options(SurfaceOptions):
         idle |= {"recentre"} if self.scheme == "single" else set()
         if given := sorted(self.model_fields_set & idle):
             raise ValueError(f'{given[0]} does not apply with scheme = "{self.scheme}"; remove it')
-        if self.checks in (1, 2):
-            raise ValueError("checks gives an interval only from 3 up; raise it, or set it to 0")
         return self
 
 
@@ -66,19 +64,19 @@ class Step:
 def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     if options.scheme == "bucher_bourgund" and options.surface is None:
         options = options.model_copy(update={"surface": "quadratic"})
+    experiments = Experiments([g], options, rng)
     steps: list[Step] = []
     try:
-        _adapt(Experiments([g], options, rng), options, steps)
+        _adapt(experiments, options, steps)
     except NoSurface as error:
         return no_answer("no_surface", str(error), **_record(steps))
-    known = _record(steps)
     if options.scheme == "iterated" and not _settled(steps, options.tolerance):
         message = (
             f'The surfaces had not settled after {len(steps)} steps. Try scale = "log", a '
             "richer surface or a smaller spread; or use active_learning."
         )
-        return no_answer("max_iterations", message, **known)
-    return _conclude(g, steps[-1], options, rng, known)
+        return no_answer("max_iterations", message, **_record(steps))
+    return _conclude(experiments, steps, options, rng)
 
 
 def _adapt(experiments: Experiments, options: Options, steps: list[Step]) -> None:
@@ -121,29 +119,33 @@ def _settled(steps: list[Step], tolerance: float) -> bool:
 
 
 def _conclude(
-    g: LimitState, step: Step, options: Options, rng: np.random.Generator, known: dict[str, Any]
+    experiments: Experiments, steps: list[Step], options: Options, rng: np.random.Generator
 ) -> Result:
-    surface, point = step.surface, step.point
-    polynomial = surface.regression.polynomial
-    if not np.isfinite(step.gap):
-        message = f"The surface's design point, at beta = {point.beta:.3g}, is far from its runs."
-        return no_answer("poor_fit", f"{message} Iterate, or use active_learning.", **known)
+    g, step, known = experiments.g, steps[-1], _record(steps)
+    point, polynomial = step.point, step.surface.regression.polynomial
+    checks = 30 + g.dimension if options.checks is None else options.checks
 
     def model(u: Floats) -> Floats:
-        return surface.scaled(g.values(u, trial=True))
+        return step.surface.scaled(g.values(u, trial=True))
 
-    found = validate(polynomial, point, model, options.checks, options.target_cov, rng)
-    pf = float(ndtr(-point.beta)) if options.then == "form" else found.pf
-    if options.then == "sorm":
-        surrogate = as_limit_state(polynomial)
-        start = dict(zip(surrogate.space.variables, point.u.tolist(), strict=True))
-        curved = sorm.run(surrogate, sorm.Options(start=start, probes=0), rng)
+    pf = float(ndtr(-point.beta))
+    if options.then == "sampling":
+        pf = sampled_pf(polynomial, point, model if checks else None, options.target_cov, rng)
+    elif options.then == "sorm":
+        curved = second_order(polynomial, point, rng)
         if curved.pf is None:
             return no_answer(curved.warnings[0].code, curved.warnings[0].message, **known)
         pf = curved.pf
-    factor, missed = found.factor(pf), found.missed
-    warnings = _doubts(step, options, factor, missed)
-    if missed or factor > _USELESS:
+    if not (np.isfinite(step.gap) and 0 < pf < 1):
+        message = f"The surface's design point, at beta = {point.beta:.3g}, is far from its runs."
+        return no_answer("poor_fit", f"{message} Iterate, or use active_learning.", **known)
+
+    opinion = second_opinion(g, pf, experiments.points, checks, rng) if checks else None
+    # Without one, the run at the design point must do: it shifts beta by the gap.
+    shifted = log_ndtr(-abs(point.beta + step.gap)) - log_ndtr(-abs(point.beta))
+    factor = opinion.factor if opinion else float(np.exp(min(abs(shifted), 50)))
+    warnings = _doubts(step, opinion, factor)
+    if factor > _USELESS:
         return no_answer(warnings[0].code, warnings[0].message, **known)
     names = {"sampling": "response surface", "form": "first-order", "sorm": "second-order"}
     return Result(
@@ -151,7 +153,7 @@ def _conclude(
         pf=pf,
         beta=point.beta if options.then == "form" else -float(ndtri(pf)),
         approximation=names[options.then],
-        interval=found.including(pf) if options.checks else None,
+        interval=opinion.interval if opinion else None,
         design_point=g.space.by_name(g.space.to_physical(point.u[None])[0]),
         importance=g.space.importance(point.alpha),
         warnings=tuple(warnings),
@@ -159,27 +161,21 @@ def _conclude(
     )
 
 
-def _doubts(step: Step, options: Options, factor: float, missed: int) -> list[Notice]:
+def _doubts(step: Step, opinion: Opinion | None, factor: float) -> list[Notice]:
     remedy = 'Try scale = "log" or surface = "full_quadratic"; or use active_learning.'
     error = step.surface.regression.statistics["leave_one_out"]
     doubts = []
-    if missed:
-        message = (
-            f"{missed} model runs passed the limit state far from where the surface does, so there "
-            "is a failure region that it lacks. Use active_learning or auto."
-        )
-        doubts.append(Notice("other_failure_region", message))
     if factor > _DOUBTFUL:
         size = f"a factor of {factor:.2g}" if factor < 100 else "any factor"
-        message = f"Runs of the model show that this Pf may be off by {size}. {remedy}"
-        doubts.append(Notice("poor_fit", message))
-    elif error > 0.1:
-        message = (
-            f"The surface predicts its own runs badly: the leave-one-out error is {error:.2g}."
-        )
+        message = f"Runs of the model show that this Pf may be off by {size}."
         doubts.append(Notice("poor_fit", f"{message} {remedy}"))
-    if not options.checks:
-        message = "With checks = 0 the surface was tested at its design point alone."
+    elif error > 0.1 and not (opinion and opinion.settled):
+        message = f"The surface predicts its own runs badly: the leave-one-out error is {error:.2g}"
+        doubts.append(Notice("poor_fit", f"{message}. {remedy}"))
+    if opinion is None:
+        doubts.append(Notice("unchecked", "The surface was tested at its design point alone."))
+    elif not opinion.settled:
+        message = "The runs that check the surface ended before they had settled. Raise checks."
         doubts.append(Notice("unchecked", message))
     return doubts
 

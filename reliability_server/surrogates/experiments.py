@@ -119,7 +119,7 @@ class Experiments:
             )
         self.design = options.design or ("axial" if axial_serves else "d_optimal")
         self._cube = design_points(self.design, self.shape, dimension, rng)
-        self._u: Floats = np.empty((0, dimension))
+        self.points: Floats = np.empty((0, dimension))
         self._values: Floats = np.empty((0, len(functions)))
         self._gradients: Floats = np.empty((0, len(functions), dimension * self.with_gradients))
 
@@ -135,26 +135,26 @@ class Experiments:
                 "A run of the design failed or gave an infinite value, and no polynomial passes "
                 "through that. Lower spread, or use auto."
             )
-        self._u, self._values = np.vstack([self._u, u]), np.vstack([self._values, values])
+        self.points, self._values = np.vstack([self.points, u]), np.vstack([self._values, values])
         self._gradients = np.vstack([self._gradients, gradients])
         return values
 
     def surfaces(self, centre: Floats, spread: float) -> list[Surface]:
         """Run the design about `centre`, and fit a surface to each function."""
         self.run(centre + spread * self._cube)
-        used = np.arange(len(self._u)) >= len(self._u) - len(self._cube)
+        used = np.arange(len(self.points)) >= len(self.points) - len(self._cube)
         if self.options.reuse:
             radius = 1.05 * spread * np.linalg.norm(self._cube, axis=1).max()
-            used |= np.linalg.norm(self._u - centre, axis=1) <= radius
+            used |= np.linalg.norm(self.points - centre, axis=1) <= radius
         rows = np.flatnonzero(used)
-        rows = rows[np.sort(np.unique(self._u[rows], axis=0, return_index=True)[1])]
+        rows = rows[np.sort(np.unique(self.points[rows], axis=0, return_index=True)[1])]
         surfaces = []
         for index in range(len(self.functions)):
             values, gradients = self._values[rows, index], self._gradients[rows, index]
             scale = self._scale(index, values)
             slopes = gradients * scale.slope(values)[:, None]
             usable = self.with_gradients and np.isfinite(slopes).all()
-            data = self._u[rows], scale.apply(values), slopes if usable else None
+            data = self.points[rows], scale.apply(values), slopes if usable else None
             surfaces.append(Surface(regress(self.shape, centre, spread, *data), scale))
         return surfaces
 
@@ -162,7 +162,7 @@ class Experiments:
         if self.options.scale == "linear":
             return Plain()
         if self.options.shift is None:
-            return likeliest_logarithm(self._u, self._values[:, function])
+            return likeliest_logarithm(self.points, self._values[:, function])
         scale = Logarithmic(self.options.shift)
         if (outside := np.isnan(scale.apply(values))).any():
             raise NoSurface(

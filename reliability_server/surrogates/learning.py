@@ -17,6 +17,7 @@ from reliability_server.surrogates.choosing import (
 from reliability_server.surrogates.classifier import Classifier
 from reliability_server.surrogates.population import DOUBT, Cloud, Population
 
+MOST_INPUTS = 200
 _SEEDS = 16
 _NEGLIGIBLE = 1e-17
 

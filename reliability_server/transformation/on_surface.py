@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from protocol.arrays import Floats
 from protocol.model import Notice
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.surrogates.assessment import second_opinion
 from reliability_server.surrogates.experiments import Experiments, SurfaceOptions
 from reliability_server.surrogates.stand_in import stand_ins
-from reliability_server.surrogates.validation import design_point_of, validate
-from reliability_server.transformation.request import Answer, Law
+from reliability_server.transformation.request import Answer, Law, less
 
-_CHECKS = 4  # model runs of each kind, at each of the outermost levels
+_CHECKS = 25  # the most model runs at each level that is checked, and one for each input
 
 
 class Surfaces:
@@ -26,6 +25,7 @@ class Surfaces:
         dimension = functions[0].dimension
         experiments = Experiments(functions, options, rng)
         self.surfaces = experiments.surfaces(np.zeros(dimension), options.spread[0])
+        self._runs = experiments.points
         self.stand_ins = stand_ins(dimension, [surface.values for surface in self.surfaces])
 
     def details(self) -> dict[str, Any]:
@@ -44,9 +44,12 @@ class Surfaces:
 
     def checked(self, answer: Answer) -> Answer:
         """With the surface's own error added, as model runs at the outermost levels show it."""
+        failures = zip(self.functions[1:], answer.failures, strict=True)
+        errors = [self._error(g, float(law.below[0])) for g, law in failures]
         levels = np.append(answer.density.levels, answer.quantiles.levels)
-        error = max(self._error(0, level) for level in {levels.min(), levels.max()})
-        errors = [self._error(index + 1, 0.0) for index in range(len(answer.failures))]
+        below = np.append(answer.density.below, answer.quantiles.below)
+        outermost = sorted({int(levels.argmin()), int(levels.argmax())})
+        error = max(self._error(less(self.functions[0], levels[k]), below[k]) for k in outermost)
         warnings = list(answer.warnings)
         for worst, what in ((max(errors, default=0), "Pf"), (error, "the tails of the density")):
             if worst > 0.2:
@@ -66,20 +69,13 @@ class Surfaces:
             freedom=np.inf,
         )
 
-    def _error(self, function: int, level: float) -> float:
-        """The relative error of the probability beyond `level`, at 95 %."""
-        surface, g = self.surfaces[function], self.functions[function]
-        zero = float(surface.scale.apply(np.array([level]))[0])
-        polynomial = surface.regression.polynomial
-        polynomial = replace(polynomial, constant=polynomial.constant - zero)
-        if np.isnan(zero) or not (point := design_point_of(polynomial)).converged:
+    def _error(self, g: LimitState, probability: float) -> float:
+        """The relative error, at 95 %, of the surfaces' probability that `g` fails."""
+        opinion = second_opinion(g, probability, self._runs, _CHECKS + g.dimension, self.rng)
+        if opinion is None:
             return np.inf
-
-        def model(u: Floats) -> Floats:
-            return surface.scaled(g.values(u, trial=True)) - zero
-
-        found = validate(polynomial, point, model, _CHECKS, 0.01, self.rng)
-        return np.inf if found.missed else found.factor(found.pf) - 1
+        self._runs = opinion.runs
+        return opinion.factor - 1
 
 
 def _widened(law: Law, error: float) -> Law:

@@ -202,7 +202,7 @@ def test_on_a_response_surface():
     keys["quantity"] = "exp(0.3 * x1 + 0.4 * x2)"
     good = run(normals(2), scale="log", **keys)
     assert_follows(good, stats.lognorm(0.5), 0.01)
-    assert good.evaluations < 40 and not good.warnings
+    assert good.evaluations < 50 and not good.warnings
     assert "poor_fit" in codes(run(normals(2), target_cov=0.1, **keys))
 
 

@@ -1,0 +1,63 @@
+"""FORM, SORM and sampling on a polynomial surface."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from protocol.arrays import Floats
+from reliability_server.design_points import DesignPoint, find_design_point, find_design_points
+from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.methods import sorm
+from reliability_server.results import Result
+from reliability_server.sampling.importance import ImportanceSampler
+from reliability_server.sampling.mixture import Mixture
+from reliability_server.surrogates.covariance import squared_distances
+from reliability_server.surrogates.polynomial import Polynomial
+from reliability_server.surrogates.stand_in import stand_ins
+
+_NEAR = 0.5  # standard deviations, within which two limit states are the same one
+
+
+def design_point_of(surface: Polynomial) -> DesignPoint:
+    """The one near the centre: far from its runs a polynomial has branches that mean nothing."""
+    return find_design_point(_as_limit_state(surface), surface.centre, tolerance=1e-6)
+
+
+def second_order(surface: Polynomial, point: DesignPoint, rng: np.random.Generator) -> Result:
+    g = _as_limit_state(surface)
+    start = dict(zip(g.space.variables, point.u.tolist(), strict=True))
+    return sorm.run(g, sorm.Options(start=start, probes=0), rng)
+
+
+def sampled_pf(
+    surface: Polynomial,
+    point: DesignPoint,
+    model: Callable[[Floats], Floats] | None,
+    target_cov: float,
+    rng: np.random.Generator,
+) -> float:
+    """Beyond the design point, and beyond each other one that a run of the model confirms.
+
+    `model` gives G on the surface's scale.
+    """
+    survey = find_design_points(_as_limit_state(surface), rng, starts=[point.u], probes=40)
+    others = [other for other in survey.points if np.linalg.norm(other.u - point.u) > 1]
+    centres = np.array([each.u for each in [point, *others]])
+    real = np.arange(len(centres)) == 0
+    if others and model is not None:
+        slopes = np.linalg.norm(surface.gradients(centres[1:]), axis=1)
+        real[1:] = np.abs(model(centres[1:])) < _NEAR * slopes
+    side = np.copysign(1, point.beta)
+
+    def values(u: Floats) -> Floats:
+        trusted = real[squared_distances(u, centres).argmin(axis=1)]
+        return np.where(trusted, side * surface.values(u), 1.0)
+
+    density = Mixture.about(centres[real]).defended(0.1)
+    sampler = ImportanceSampler(stand_ins(len(point.u), [values])[0], rng, density)
+    sampler.run(target_cov, most=500_000)
+    return sampler.estimate().pf if side > 0 else 1 - sampler.estimate().pf
+
+
+def _as_limit_state(surface: Polynomial) -> LimitState:
+    return stand_ins(len(surface.centre), [surface.values], [surface.gradients])[0]
