@@ -9,8 +9,9 @@ from fe_worker.fem.elements import element, fine_element
 from fe_worker.fem.inputs import NOT_NEGATIVE, POSITIVE, Inputs, Limits, Quantity
 from fe_worker.fem.patches import Patch
 from fe_worker.fem.selection import Selector
-from fe_worker.fem.tables import MaterialTable, On
+from fe_worker.fem.tables import MaterialTable
 from fe_worker.mesh.shape import listed
+from fe_worker.mesh.tables import On
 from protocol.arrays import Ints
 from protocol.errors import Faults, InputError, Key
 from protocol.formula import Formula

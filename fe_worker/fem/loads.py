@@ -12,7 +12,8 @@ from fe_worker.fem.inputs import NOT_NEGATIVE, Quantity, Sample, vector_at
 from fe_worker.fem.members import Members
 from fe_worker.fem.patches import Patch
 from fe_worker.fem.physics import Physics
-from fe_worker.fem.tables import LoadTable, On, Selection, given, require_applicable
+from fe_worker.fem.tables import LoadTable, given, require_applicable
+from fe_worker.mesh.tables import On, Selection
 from protocol.errors import Faults, InputError, Key, dotted
 from protocol.model import Notice
 

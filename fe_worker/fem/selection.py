@@ -6,11 +6,13 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 from fe_worker.fem.inputs import AXES, BadValueError, Inputs, Sample, spelled
-from fe_worker.fem.tables import On, Selection, given
+from fe_worker.fem.tables import given
 from fe_worker.mesh.cells import KINDS
 from fe_worker.mesh.data import Block, Group, Mesh
 from fe_worker.mesh.draft import Lookup
+from fe_worker.mesh.outline import nodes_of
 from fe_worker.mesh.shape import listed
+from fe_worker.mesh.tables import On, Selection
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError, Key, dotted, suggest
 from protocol.model import Notice
@@ -36,7 +38,7 @@ class Selector:
     def nodes(self, on: On | None, key: Key) -> Ints:
         if on is None:
             return np.arange(len(self.mesh.points))
-        chosen = np.concatenate([self._nodes_of(group) for group in self._groups(on, key)])
+        chosen = np.concatenate([nodes_of(self.mesh, group) for group in self._groups(on, key)])
         return self._some(np.unique(chosen), "node", on, key)
 
     def cells(self, on: On | None, key: Key) -> Ints:
@@ -106,12 +108,12 @@ class Selector:
     def _named(self, name: str, key: Key) -> Group:
         if name not in self.mesh.groups:
             raise InputError(f"the mesh has no group '{name}'; {suggest(name, self._full())}", key)
-        if not len(self._nodes_of(self.mesh.groups[name])):
+        if not len(nodes_of(self.mesh, self.mesh.groups[name])):
             raise InputError(f"the group '{name}' is empty; {suggest('', self._full())}", key)
         return self.mesh.groups[name]
 
     def _full(self) -> list[str]:
-        return [name for name, group in self.mesh.groups.items() if len(self._nodes_of(group))]
+        return [name for name, group in self.mesh.groups.items() if len(nodes_of(self.mesh, group))]
 
     def _box(self, box: Selection, key: Key) -> Bools:
         names = []
@@ -170,13 +172,6 @@ class Selector:
             yield block, start + np.arange(len(block.nodes))
             start += len(block.nodes)
 
-    def _nodes_of(self, group: Group) -> Ints:
-        """Where a node set and an element set share a name, the node set is meant."""
-        parts = [group.nodes, *(block.nodes.ravel() for block in group.facets)]
-        if not sum(map(len, parts)):
-            parts += [b.nodes[np.isin(cells, group.cells)].ravel() for b, cells in self._blocks()]
-        return np.concatenate(parts)
-
     def _cells_of(self, group: Group) -> Ints:
         if len(group.cells):
             return group.cells
@@ -200,7 +195,7 @@ class Selector:
         return sides
 
     def _outer_sides(self, group: Group) -> list[Facets]:
-        sides = self._sides(self._nodes_of(group))
+        sides = self._sides(nodes_of(self.mesh, group))
         return [_rows_of(facets, ~facets.inner) for facets in sides if not facets.inner.all()]
 
     def _named_sides(self, blocks: list[Block], key: Key) -> list[Facets]:

@@ -1,17 +1,15 @@
 """The keys of `[model]` for the skfem back end."""
 
 from collections.abc import Collection
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag
+from pydantic import Field
 
-from fe_worker.mesh.tables import MeshEntry
+from fe_worker.mesh.tables import MeshEntry, On
 from protocol.errors import InputError, Key, Problem
 from protocol.tables import AnySpelling, Count, Number, NumberOrFormula, OneOrMore, Table
 
 Vector = Annotated[list[NumberOrFormula], OneOrMore]
-Interval = Annotated[list[NumberOrFormula], Field(min_length=1, max_length=2), OneOrMore]
-Numbers = Annotated[list[Count], Field(min_length=1), OneOrMore]
 Component = Annotated[Literal["x", "y", "z", "rx", "ry", "rz"], AnySpelling]
 Direction = Annotated[Literal["x", "y", "z", "magnitude"], AnySpelling]
 Motion = Annotated[Literal["x", "y", "z", "rx", "ry", "rz", "magnitude"], AnySpelling]
@@ -29,42 +27,6 @@ MemberForce = Annotated[
 PhysicsName = Annotated[
     Literal["plane_stress", "plane_strain", "axisymmetric", "solid", "truss", "frame", "heat"],
     AnySpelling,
-]
-
-
-class Selection(Table):
-    """A box of coordinates, or a list of nodes or of elements."""
-
-    x: Interval | None = None
-    """One value of x, or the least and the greatest."""
-    y: Interval | None = None
-    """As x."""
-    z: Interval | None = None
-    """As x."""
-    nodes: Numbers | None = None
-    """Node numbers."""
-    elements: Numbers | None = None
-    """Element numbers."""
-
-
-def _form(value: Any) -> str:
-    return "table" if isinstance(value, dict) else "names"
-
-
-def _names(value: Any) -> list[str]:
-    names = list(value) if isinstance(value, list | tuple) else [value]
-    if not names or not all(isinstance(name, str) for name in names):
-        raise ValueError(
-            "expected a group's name, a list of names, a box such as { x = [0, 5], y = 30 }, "
-            "{ nodes = [...] } or { elements = [...] }"
-        )
-    return names
-
-
-On = Annotated[
-    Annotated[Selection, Tag("table")]
-    | Annotated[list[str] | str, BeforeValidator(_names), Tag("names")],
-    Discriminator(_form),
 ]
 
 
