@@ -10,7 +10,6 @@ from pathlib import Path
 
 from fe_worker.backends import Backend, Context, find_backend
 from fe_worker.files import FetchedFiles, FileWanted, StudyFiles
-from fe_worker.running import is_vectorised
 from protocol.messages import Load, Loaded
 from protocol.model import FieldBasis
 
@@ -68,7 +67,7 @@ class HostedModel:
             backend.description,
             self._identity(),
             dict(self.files.digests),
-            is_vectorised(backend),
+            bool(backend.vectorised),
         )
 
     def set_fields(self, fields: Mapping[str, FieldBasis]) -> None:

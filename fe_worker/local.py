@@ -27,10 +27,10 @@ def _supervise() -> int:
     from fe_worker.backends import find_backend
     from fe_worker.hosting import Host
     from fe_worker.loop import Orders
-    from fe_worker.supervisor import supervise
+    from fe_worker.supervisor import START_METHOD, supervise
     from protocol.keys import Key
 
-    if sys.platform == "linux":
+    if START_METHOD == "fork":
         with suppress(Exception):  # a worker will tell the driver what is wrong
             find_backend(told["backend"])
     folder = Path(told["folder"])

@@ -28,10 +28,6 @@ def run_batch(backend: Backend, batch: Batch, time_limit: float | None) -> Outco
         faulthandler.cancel_dump_traceback_later()
 
 
-def is_vectorised(backend: Backend) -> bool:
-    return bool(getattr(backend, "vectorised", False))
-
-
 def describe(error: BaseException) -> str:
     return str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
 
@@ -42,7 +38,7 @@ def _nowhere() -> int:
 
 
 def _run_slices(backend: Backend, batch: Batch, seconds: float) -> Outcome:
-    if len(batch.x) == 1 or batch.snapshots is not None or is_vectorised(backend):
+    if len(batch.x) == 1 or batch.snapshots is not None or backend.vectorised:
         return _evaluate(backend, batch)
     parts: list[Outcome] = []
     started = now = time.perf_counter()

@@ -23,6 +23,8 @@ from fe_worker.processes import kill_family, lead_family
 from protocol.errors import InputError
 
 REFUSED = 2
+# Forking shares the imports, so that many workers start in the time of one.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _GRACE_SECONDS = 0.7  # for a back end to close, once asked
 _RESTART_SECONDS = 0.1  # between two starts in one place, at the least
 # A back end may exit with any status, so a worker that means to end leaves a file that says so.
@@ -35,8 +37,7 @@ class _Slot:
     def __init__(self, orders: Orders) -> None:
         self.folder = Path(mkdtemp(prefix="worker-", dir=orders.host.folder))
         own = replace(orders, host=replace(orders.host, folder=self.folder))
-        # Forking shares the imports, so that many workers start in the time of one.
-        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        context: Any = multiprocessing.get_context(START_METHOD)
         self.process: BaseProcess = context.Process(target=_work, args=(own,))
         self.process.start()
         self.pid = self.process.pid or 0

@@ -104,8 +104,8 @@ def _simplify(value: Any) -> Any:
         if code is None or value.ndim > MAX_AXES:
             return value.tolist()
         head = _HEADS[value.ndim].pack(value.ndim, *value.shape)
-        return msgpack.ExtType(code, head + value.astype(_DTYPES[code], copy=False).tobytes())
-    if is_dataclass(value):
+        return msgpack.ExtType(code, head + np.asarray(value, _DTYPES[code]).tobytes())
+    if hasattr(type(value), "__dataclass_fields__"):
         return vars(value)
     if isinstance(value, np.generic):
         return value.item()

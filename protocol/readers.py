@@ -92,23 +92,28 @@ def _union(kinds: tuple[Any, ...]) -> Reader:
 
 def _record(kind: Any) -> Reader:
     """Unknown keys are passed over, so that a later release can add optional ones."""
-    parts = [
-        (f.name, reader_for(f.type), f.default is MISSING and f.default_factory is MISSING)
-        for f in fields(kind)
-    ]
+    parts = {f.name: (_plain_types(f.type), reader_for(f.type)) for f in fields(kind)}
+    required = {f.name for f in fields(kind) if f.default is f.default_factory is MISSING}
 
     def read(value: Any) -> Any:
         if type(value) is not dict:
             raise ValueError(f"expected a map, not {type(value).__name__}")
+        if not value.keys() >= required:
+            raise ValueError(f"{min(required - value.keys())} is missing")
         found = {}
         try:
-            for name, reader, required in parts:
+            for name, (plain, reader) in parts.items():
                 if name in value:
-                    found[name] = reader(value[name])
-                elif required:
-                    raise ValueError("is missing")
+                    item = value[name]
+                    found[name] = item if type(item) in plain else reader(item)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         return kind(**found)
 
     return read
+
+
+def _plain_types(kind: Any) -> set[Any]:
+    """The types of value that need no reader, which spares most fields a call."""
+    kinds = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
+    return {int, float, str, bytes, bool, NoneType}.intersection(kinds)

@@ -11,7 +11,9 @@ from reliability_server.pool.pacing import Pace, most_rows
 from reliability_server.pool.peers import Job, Peer, Stage, difference, unsound
 from reliability_server.pool.tasks import MOST_DEATHS, Piece, Task, Tenant
 
-_OVERDUE_SECONDS = 10.0  # past the time limit, for a worker that does not stop itself
+_LONGEST_BETWEEN_PINGS = 2.0
+# A worker ends itself at the time limit. One that is missed much later was lost in another way.
+_NOTICED_WITHIN = 5.0
 _MOST_DEATHS_IN_LATER_SET_UP = 20  # of a model that has been set up before
 
 
@@ -83,7 +85,7 @@ class Broker:
             if not blame:
                 job.task.orphans[job.number] = job.piece
                 job.task.put_back(job.piece)
-            elif limit is not None and now - job.started >= limit:
+            elif limit is not None and 0 <= now - job.started - limit <= _NOTICED_WITHIN:
                 job.task.timed_out(job.piece, limit)
             else:
                 job.task.died(job.number, job.piece)
@@ -106,12 +108,10 @@ class Broker:
     # From the clock.
 
     def tick(self, now: float) -> None:
-        for peer in list(self.peers.values()):
-            limit = peer.job and _time_limit(peer.job)
-            if peer.job and limit and now - peer.job.started > limit + _OVERDUE_SECONDS:
-                self.lose(peer.address, now)
-                self.outbox.append((peer.address, m.Refused("it did not keep the time limit")))
-            elif now - max(peer.pinged, peer.heard) >= min(max(0.05, (now - peer.heard) / 10), 2.0):
+        for peer in self.peers.values():
+            # Rarely during a long run, since they wait at the worker until it ends.
+            interval = min(max(0.05, (now - peer.heard) / 10), _LONGEST_BETWEEN_PINGS)
+            if now - max(peer.pinged, peer.heard) >= interval:
                 peer.pinged = now
                 self.outbox.append((peer.address, m.Ping()))
         for tenant in self.tenants.values():
@@ -208,7 +208,9 @@ class Broker:
             peer.stages[reply.model], tenant.loaded = Stage.LOADED, tenant.loaded or reply
 
     def _note_rejection(self, peer: Peer, tenant: Tenant, rejection: m.Rejected) -> None:
-        peer.stages[rejection.model], tenant.rejection = Stage.REJECTED, rejection
+        peer.stages[rejection.model] = Stage.REJECTED
+        if tenant.rejection is None or rejection.cause != "policy":
+            tenant.rejection = rejection
         if peer.local and rejection.cause != "policy" and tenant.loaded is None:
             tenant.error = _error_of(rejection)
         self._give_up_if_hopeless(tenant)

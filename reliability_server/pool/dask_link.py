@@ -88,6 +88,7 @@ class DaskLink:
             self._forget(self._stations.pop(worker))
         for worker in workers.keys() - self._stations.keys():
             self._start(worker)
+        self.local = len(self._stations)
         causes = [station.broken for station in self._stations.values()]
         if causes and all(causes):
             raise PoolError(f"no Dask worker can run Betalink: {causes[0]}")

@@ -14,7 +14,7 @@ class Delivery(NamedTuple):
 class Link(Protocol):
     """One thread at a time uses a link, but any may call `wake`."""
 
-    local: int  # how many workers it starts itself
+    local: int  # how many workers it has started itself
     door: str | None  # where other workers can join, if they can
     notices: list[str]  # for the user; the pool drains it
 

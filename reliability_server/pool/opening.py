@@ -1,7 +1,7 @@
 """Starts a pool for one study."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from protocol.cores import MAX_WORKERS, usable_cores
@@ -26,15 +26,22 @@ def open_model(
 ) -> Iterator[Model]:
     """The model, once its first worker has set it up. `folder` is the study's."""
     folder, results = folder.absolute(), settings.results and settings.results.absolute()
-    with (
-        Pool(_link(spec, settings)) as pool,  # first, so that the workers start meanwhile
-        open_store(results) if results and settings.store else nullcontext() as store,
-    ):
-        if settings.listen is not None:
-            progress.say(f"Listening for workers at {pool.link.door}.")
-        files, work = StudyFolder(folder, spec.table), results and results / "work"
-        with model_on(pool, store, spec, files, folder, work, settings.table, progress) as model:
-            yield model
+    files, work = StudyFolder(folder, spec.table), results and results / "work"
+    try:
+        with (
+            Pool(_link(spec, settings)) as pool,  # first, so that the workers start meanwhile
+            open_store(results) if results and settings.store else nullcontext() as store,
+        ):
+            if settings.listen is not None:
+                progress.say(f"Listening for workers at {pool.link.door}.")
+            with model_on(
+                pool, store, spec, files, folder, work, settings.table, progress
+            ) as model:
+                yield model
+    finally:
+        if work is not None:
+            with suppress(OSError):  # it stays if it holds failed runs' files
+                work.rmdir()
 
 
 @contextmanager

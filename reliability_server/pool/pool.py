@@ -18,6 +18,7 @@ from protocol.service import Request
 from reliability_server.pool.broker import Broker
 from reliability_server.pool.errors import PoolError
 from reliability_server.pool.files import Files, read_chunk
+from reliability_server.pool.interrupts import Interrupts
 from reliability_server.pool.links import Delivery, Link
 from reliability_server.pool.tasks import Tenant
 
@@ -45,6 +46,7 @@ class Pool:
         self.notices: list[str] = []  # about no study in particular; the pool's owner drains it
         self.error: Exception | None = None
         self.serves = desk is not None
+        self.interrupts = Interrupts()
         self._desk = desk
         self._turned = threading.Condition(self.lock)
         self._turning = False
@@ -55,11 +57,18 @@ class Pool:
         self._background.start()
 
     def __enter__(self) -> Self:
+        if not self.serves:  # a service's studies run in other threads, which no signal reaches
+            self.interrupts.install()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.interrupts.uninstall()
         self._closing.set()
         self._background.join()
+        with self.lock:  # a service's study may still be using the link
+            self._followers += 1
+            self._turned.wait_for(lambda: not self._turning, 10 * _TICK_SECONDS)
+            self._turning, self.error = True, PoolError("the pool has closed")
         self.link.close()
 
     def add(self, tenant: Tenant, files: Files) -> None:
@@ -79,7 +88,7 @@ class Pool:
 
         The caller holds `lock`, and passes `nudge` if it has just given the broker work.
         """
-        if self._turning:
+        if self._turning or self._closing.is_set():
             if nudge:
                 self.link.wake()
             self._followers += 1

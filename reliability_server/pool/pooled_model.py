@@ -57,10 +57,11 @@ class PooledModel:
         except EncodingError as error:
             raise InputError(f"cannot be sent to a worker: {error}", ("model",)) from None
         self._pool.add(tenant, files)
-        while tenant.loaded is None:
-            with self._pool.lock:
-                self._pool.turn()
-            self._watch()
+        with self._pool.interrupts:
+            while tenant.loaded is None:
+                with self._pool.lock:
+                    self._pool.turn()
+                self._watch()
         self._loaded = tenant.loaded
 
     def close(self) -> None:
@@ -112,27 +113,28 @@ class PooledModel:
     ) -> list[tuple[int, Outcome]]:
         pool, tenant = self._pool, self._tenant
         parts: list[tuple[int, Outcome]] = []
-        try:
-            with pool.lock:
-                pool.broker.submit(tenant, task)
-                pool.turn(nudge=True)
-            while True:
-                self._collect(task, keep, parts)
-                self._watch()
-                if not task.left and not task.finished:
-                    return parts
+        with pool.interrupts:
+            try:
                 with pool.lock:
-                    if task.left and not task.finished:
-                        pool.turn()
-        except KeyboardInterrupt:
-            with pool.lock:
-                tenant.error = PoolError("the run was interrupted")
-                pool.take_in(0)
-            self._collect(task, keep, parts)
-            raise
-        finally:
-            with pool.lock:
-                tenant.task = None
+                    pool.broker.submit(tenant, task)
+                    pool.turn(nudge=True)
+                while True:
+                    self._collect(task, keep, parts)
+                    self._watch()
+                    if not task.left and not task.finished:
+                        return parts
+                    with pool.lock:
+                        if task.left and not task.finished:
+                            pool.turn()
+            except (KeyboardInterrupt, PoolError):
+                with pool.lock:  # keep what has come in, and send out nothing more
+                    task.queued = 0
+                    pool.take_in(0)
+                self._collect(task, keep, parts)
+                raise
+            finally:
+                with pool.lock:
+                    tenant.task = None
 
     def _collect(
         self,
@@ -140,7 +142,7 @@ class PooledModel:
         keep: Callable[[int, Outcome], None] | None,
         parts: list[tuple[int, Outcome]],
     ) -> None:
-        """A part leaves the task only once it is kept, so that Ctrl-C here loses nothing."""
+        """A part stays with the task until it is kept, which holds back its worker's next job."""
         count = 0
         while task.finished:
             if keep is not None:
@@ -153,6 +155,7 @@ class PooledModel:
     def _watch(self) -> None:
         """Raise what has gone wrong, and now and then tell the user how things stand."""
         pool, tenant, now = self._pool, self._tenant, time.monotonic()
+        pool.interrupts.check()
         if error := tenant.error or pool.error:
             raise error
         if now - self._watched < _WATCH_SECONDS:

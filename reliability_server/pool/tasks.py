@@ -138,7 +138,7 @@ class Tenant:
     task: Task | None = None
     error: Exception | None = None  # once set, the model gets no more work
     notices: list[str] = field(default_factory=list)  # for the user; the owner drains it
-    rejection: m.Rejected | None = None  # the latest
+    rejection: m.Rejected | None = None  # the one that tells most
     deaths_in_set_up: int = 0  # in a row
     busy: int = 0  # workers on its jobs
     seconds: float = 0.0  # of workers' time, for sharing them fairly

@@ -43,7 +43,10 @@ def test_workers_wait_for_a_driver_fetch_its_files_and_outlive_it(cluster, tmp_p
     diary = Diary(tmp_path / "study", body="import helper; assert 'far' in helper.__file__")
     (diary.folder / "helper.py").write_text("#" * (m.CHUNK_BYTES + 1))
     address = free_address()
-    workers = cluster.worker(address, count=2, code=True)
+    # Started as on macOS and Windows, which cannot fork.
+    spawning = "import fe_worker.supervisor as s, fe_worker.cli as c, sys; s.START_METHOD = 'spawn'"
+    prefix = [sys.executable, "-c", f"{spawning}; del sys.argv[1]; c.main()"]
+    workers = cluster.worker(address, count=2, prefix=prefix)
     workers.says("starting 2 workers")
     for seed in (0, 1):
         driver = cluster.run(diary.study, "--workers", 0, "--listen", address, "--seed", seed)

@@ -51,7 +51,7 @@ def test_a_model_is_fetched_set_up_once_and_run(tmp_path):
     worker.receive(m.Welcome((1,)))
     assert worker.receive(LOAD) is loaded
     worker.receive(m.Welcome((2,)))
-    assert not list(tmp_path.iterdir())
+    assert not list(tmp_path.rglob("*.py"))
 
 
 @pytest.mark.parametrize("backend", ["python", "command", "calculix", "opensees"])

@@ -3,6 +3,7 @@
 import hashlib
 import zlib
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,12 @@ class Question(NamedTuple):
     basis: str = ""  # a digest of the reduced basis's snapshots; empty for a full solve
     failed: bool = False
 
-    def salt(self, model: int) -> int:
-        """Added to a row's hash, to give its key."""
-        text = f"{model} {self.gradient or 'values'} {self.basis} {int(self.failed)}"
-        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little", signed=True)
+
+@lru_cache(maxsize=256)
+def salt_of(model: int, question: Question) -> int:
+    """Added to a row's hash, to give its key."""
+    text = f"{model} {question.gradient or 'values'} {question.basis} {int(question.failed)}"
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little", signed=True)
 
 
 @dataclass(frozen=True)

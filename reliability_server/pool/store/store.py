@@ -15,7 +15,7 @@ import numpy as np
 from protocol.arrays import Floats, Ints
 from protocol.model import Outcome
 from reliability_server.pool.hashing import hash_rows
-from reliability_server.pool.store.blocks import Block, Question
+from reliability_server.pool.store.blocks import Block, Question, salt_of
 from reliability_server.pool.store.database import FILE_NAME, Damage, connect, explaining
 from reliability_server.pool.store.index import ROW_BITS, Index
 
@@ -75,7 +75,7 @@ class Store:
     def recall(self, model: int, x: Floats, question: Question) -> list[tuple[Ints, Outcome]]:
         """The stored answers to the question, in parts, each with its rows of `x`."""
         with self._lock, explaining(self.path):
-            places = self._index.find(hash_rows(x) + question.salt(model))
+            places = self._index.find(hash_rows(x) + salt_of(model, question))
             found = np.flatnonzero(places)
             if not len(found):
                 return []
@@ -121,7 +121,7 @@ class Store:
         hashes = hash_rows(block.x)
         for question, settled in block.answers().items():
             rows = settled.nonzero()[0]
-            self._index.add(number, hashes[rows] + question.salt(model), rows)
+            self._index.add(number, hashes[rows] + salt_of(model, question), rows)
         self._index.complete(number)
 
     def _catch_up(self) -> None:

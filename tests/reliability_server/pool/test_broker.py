@@ -114,8 +114,6 @@ class Anything(RuleBasedStateMachine):
     def time_passes(self, seconds):
         self.bench.now += seconds
         self.bench.broker.tick(self.bench.now)
-        for address in self.bench.in_hand.keys() - self.bench.broker.peers.keys():
-            self.replies.append((address, reply_to(self.bench.in_hand.pop(address))))
 
     @precondition(lambda self: self.bench.in_hand)
     @rule(who=st.integers(), rows=st.none() | st.integers(1, 9), failing=st.sets(st.integers(0, 5)))

@@ -86,6 +86,22 @@ def test_runs_that_turn_slow_are_handed_back_one_by_one(tmp_path):
     assert parts[:3] == [1, 1, 1] and sum(parts) == 49
 
 
+def test_ctrl_c_never_falls_between_a_runs_arrival_and_its_storing(tmp_path):
+    kept = []
+
+    def keep(first, part):
+        signal.raise_signal(signal.SIGINT)
+        kept.append(first)
+
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with Diary(tmp_path).model() as model, pytest.raises(KeyboardInterrupt):
+            model.evaluate(Batch(rows(100)), keep)
+    finally:
+        assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+    assert kept == [0]
+
+
 def test_a_model_that_crashes_as_it_loads_is_given_up(tmp_path):
     diary = Diary(tmp_path)
     (tmp_path / "model.py").write_text("import os; os._exit(1)")
