@@ -30,6 +30,7 @@ from reliability_server.sampling.sampler import largest_batch
 
 _ORDERS = {"regression": 16, "galerkin": 3}
 _TOLERANCE = 1e-4
+_NOT_SMOOTH = 1e-3  # beyond it, a regression that is wrong in the tail gives no Pf
 _POOR_FIT = 0.01  # beyond it there is a warning, even if no tolerance was to be met
 _NO_FIT = 0.25  # beyond it there is no answer
 _USUAL_SAMPLES, _MOST_SAMPLES = 2000, 20_000
@@ -93,6 +94,10 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
             explanation=(*result.explanation, *tail.explanation),
             details={**result.details, **tail.details},
         )
+        chosen = options.scheme == "galerkin" or options.order or options.samples
+        if poor and tail.warnings and chaos.fit_error > _NOT_SMOOTH and not chosen:
+            # No degree and no sample would do, so the checks themselves cannot be trusted.
+            result = replace(result, status="not_converged", interval=None, cov=None)
     return replace(result, warnings=(*result.warnings, *filter(None, [poor])))
 
 

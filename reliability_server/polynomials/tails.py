@@ -19,7 +19,7 @@ from reliability_server.sampling.plain import PlainSampler
 from reliability_server.sampling.sampler import Sampler
 from reliability_server.surrogates.stand_in import Function, stand_in
 
-CHECKS = 16  # true runs at the polynomial's failures, beside the one at its design point
+CHECKS = 16  # true runs on the polynomial's limit surface, beside the one at its design point
 _MOST_SAMPLES = 400_000
 _LARGE_SHIFT = 0.05  # in beta
 _LARGE_FACTOR = 1.2  # on Pf
@@ -63,7 +63,7 @@ def reliability_of(
 
     weights = sampler.failures.weights
     picked = rng.choice(sampler.failures.points, CHECKS, p=weights / weights.sum())
-    check = _check(g, surrogate, np.vstack([nearest.u, picked]))
+    check = _check(g, surrogate, np.vstack([nearest.u, _onto_surface(surrogate, picked)]))
     low, high = _corrected(estimate.pf, estimate.interval, check)
     result = Result(
         status="converged",
@@ -76,12 +76,25 @@ def reliability_of(
         importance=g.space.importance(nearest.gradient),
         explanation=(
             f"Beta is FORM's on the polynomial, and Pf comes from {sampler.samples:,} samples of "
-            f"it. The interval allows for the polynomial's error at {CHECKS} of its failures, but "
-            "not for a failure mode that it lacks.",
+            f"it. The interval allows for the polynomial's error at {CHECKS} points of its limit "
+            "surface, but not for a failure mode that it lacks.",
         ),
         details={"u": nearest.u.tolist(), "beta_shift": check.at_design_point},
     )
     return _with_doubts(result, g, nearest, check)
+
+
+def _onto_surface(surrogate: LimitState, u: Floats) -> Floats:
+    """Only an error at the surface moves Pf. A point stays if Newton's short steps do not help."""
+    moved = u
+    with np.errstate(all="ignore"):
+        for _ in range(5):
+            values, gradients = surrogate.gradients(moved, trial=True)
+            slopes = np.array([norm(gradient) for gradient in gradients])
+            steps = np.clip(values / slopes, -0.5, 0.5)[:, None] * gradients / slopes[:, None]
+            moved = moved - np.where(np.isfinite(steps), steps, 0.0)
+    before, after = (np.abs(surrogate.values(points, trial=True)) for points in (u, moved))
+    return np.where((after <= 0.1 * before)[:, None], moved, u)
 
 
 def _check(g: LimitState, surrogate: LimitState, u: Floats) -> Check:

@@ -32,7 +32,7 @@ class Discretisation:
 
 def quadrature_nodes(region: Region, count: int) -> Discretisation:
     """Nyström's method for the Karhunen-Loève expansion. In a box it ignores the mesh."""
-    if count >= len(region.points) and (count > FEWEST_NODES or not region.is_box):
+    if count >= len(region.points) and (count > 2 * FEWEST_NODES or not region.is_box):
         return Discretisation(region.points, region.weights)
     divisions = region.finest(count, region.cell_count)
     if not region.is_box:

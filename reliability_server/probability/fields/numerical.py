@@ -95,7 +95,8 @@ def _sizes(table: FieldTable, region: Region, limit: int) -> list[int]:
     else:
         resolving = region.cell_count(region.divisions_at(region.lengths / 2))
         ample = min(8 * (table.terms or 0), 1000 + 2.5 * (table.terms or 0))
-        size, growth, most = max(FEWEST_NODES, ample, resolving), 2.0, MAX_NODES
+        rough = table.correlation == "exponential" and region.spread.sum() > 1
+        size, growth, most = max(FEWEST_NODES * (1 + rough), ample, resolving), 2.0, MAX_NODES
     sizes = []
     while size * math.sqrt(growth) < most:
         sizes.append(int(size))

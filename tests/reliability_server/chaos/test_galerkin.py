@@ -194,3 +194,43 @@ def test_ghanem_and_spanoss_plate_against_sampling():
     assert_agrees_with_samples(galerkin, sampled)
     assert_agrees_with_samples(regression, sampled)
     assert galerkin.mean == pytest.approx(1.0216, abs=1e-4)
+
+
+LINE = {"from": 0, "to": 1, "cells": 2}
+OTHER_PHYSICS = {
+    "heat": {
+        "mesh": {"x": LINE, "y": LINE},
+        "materials": [{"conductivity": "f"}],
+        "supports": [{"on": "left", "temperature": "5 * v"}],
+        "loads": [{"on": "top", "convection": "v", "ambient": 20}, {"source": "f * v"}],
+        "responses": {"r": {"temperature": True, "at": [0.9, 0.3]}},
+    },
+    "axisymmetric": {
+        "mesh": {"x": LINE, "y": LINE},
+        "materials": [{"young": "f", "poisson": 0.3}],
+        "supports": [{"on": "left", "fix": ["x"]}, {"on": "bottom", "bedding": {"y": "v"}}],
+        "loads": [{"on": "top", "pressure": "f"}],
+        "responses": {"r": {"displacement": "y", "at": [0.2, 1]}},
+    },
+    "solid": {
+        "mesh": {"x": LINE, "y": LINE, "z": LINE},
+        "materials": [{"young": "f", "poisson": 0.3}],
+        "supports": [{"on": "left", "fix": ["x", "y", "z"]}],
+        "loads": [{"body_force": [0, "-v", 1]}],
+        "responses": {"r": {"strain": "xx", "at": [0.2, 0.9, 0.4]}},
+    },
+}
+
+
+@pytest.mark.parametrize("physics", OTHER_PHYSICS)
+def test_other_physics_agree_with_quadrature(physics):
+    field = {"distribution": "lognormal", "mean": "1 + y", "cov": 0.2, "length": 2, "terms": 2}
+    tables = {
+        "variables": {"v": LOGNORMAL},
+        "fields": {"f": field | {"separable": True}},
+        "model": {"backend": "skfem", "physics": physics, **OTHER_PHYSICS[physics]},
+    }
+    found, exact = analyse(
+        tables, GALERKIN | {"order": 5, "quantity": "r"}, {"method": "moments", "quantity": "r"}
+    )
+    assert (found.mean, found.std) == pytest.approx((exact.mean, exact.std), rel=1e-5)

@@ -100,7 +100,7 @@ def test_the_foundation():
 
 
 @pytest.mark.parametrize("name", ["RP8", "RP22", "RP28", "RP75", "short_column", "RP25", "RP77"])
-def test_pf_is_right_or_comes_with_a_warning(name):
+def test_pf_is_right_or_refused(name):
     problem = next(p for key, p in PROBLEMS.items() if key.startswith(name))
     tables = problem.tables()
     result = chaos(tables, max_evaluations=400)
@@ -108,6 +108,7 @@ def test_pf_is_right_or_comes_with_a_warning(name):
         assert (result.pf, codes(result)) == (pytest.approx(problem.pf, rel=0.04), [])
     else:
         assert "poor_fit" in codes(result)
+        assert result.pf is None or result.pf == pytest.approx(problem.pf, rel=0.2)
 
 
 def test_a_low_order_is_caught_in_the_tail():

@@ -56,7 +56,7 @@ def test_numerical_eigenvalues_and_modes_match_the_closed_form_on_a_line():
 def test_numerical_eigenvalues_match_the_closed_form_on_a_rectangle():
     products = np.outer(exact_eigenvalues(60, 40, 10), exact_eigenvalues(30, 10, 10))
     turned = modes_of(SOIL, length=[10, 40], angle=90, separable=True, terms=10)
-    assert eigenvalues(SOIL, turned) == pytest.approx(np.sort(products, None)[:-11:-1], rel=0.02)
+    assert eigenvalues(SOIL, turned) == pytest.approx(np.sort(products, None)[:-11:-1], rel=0.015)
 
 
 def test_variance_errors_of_the_foundation():
