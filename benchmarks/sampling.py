@@ -1,6 +1,6 @@
 """Accuracy and cost of `auto`, or of another sampling method, on black boxes.
 
-    python -m benchmarks.sampling                    1 seed of the public and held-out problems
+    python -m benchmarks.sampling                    1 seed of each set of problems
     python -m benchmarks.sampling --seeds 20 --each  the full measure, with a row for each problem
     python -m benchmarks.sampling --set public --variants reordered rotated scaled_down scaled_up
     python -m benchmarks.sampling --set public --methods auto openturns_importance
@@ -22,9 +22,11 @@ import numpy as np
 
 from benchmarks.held_out import HELD_OUT
 from benchmarks.problems import PROBLEMS, VARIANTS
+from benchmarks.random_problems import random_problem
 from reliability_server.methods import find_method
 
-SETS = {"public": PROBLEMS, "held_out": HELD_OUT}
+# Each seed has its own ten random problems.
+SETS = {"public": PROBLEMS, "held_out": HELD_OUT, "random": dict.fromkeys("0123456789")}
 HEADS = (
     "runs",
     "converged",
@@ -60,7 +62,7 @@ def answer(method, problem, seed):
 
 
 def run_once(method, set_name, variant, name, seed):
-    problem = SETS[set_name][name]
+    problem = SETS[set_name][name] or random_problem(10 * seed + int(name))
     problem = problem.variant(variant, seed) if set_name == "public" else problem
     started = time.process_time()
     # Each problem has its own random numbers, so that the runs are independent of each other.
@@ -69,7 +71,7 @@ def run_once(method, set_name, variant, name, seed):
     )
     holds = pf is not None and interval[0] <= problem.pf <= interval[1]
     ratio = np.nan if pf is None else pf / problem.pf
-    return Run(name, seed, ratio, holds, warned, calls, time.process_time() - started)
+    return Run(problem.name, seed, ratio, holds, warned, calls, time.process_time() - started)
 
 
 def figures(runs):
@@ -112,15 +114,15 @@ def main():
         for method, set_name, variant in product(flags.methods, flags.set, flags.variants):
             names = [name for name in SETS[set_name] if re.search(flags.only, name)]
             ours = not method.startswith(("openturns", "pystra"))
-            if not names or (set_name == "held_out" and (variant != "plain" or not ours)):
+            if not names or (set_name != "public" and (variant != "plain" or not ours)):
                 continue
             cases = product([method], [set_name], [variant], names, seeds)
             runs = list(pool.map(run_once, *zip(*cases, strict=True)))
-            for name in names if flags.each else ():
+            for name in names if flags.each and set_name != "random" else ():
                 row(method, name, *figures([run for run in runs if run.name == name]))
             row(method, f"**{set_name}, {variant}**".replace("_", " "), *figures(runs))
             if flags.each:
-                wrong = [run for run in runs if abs(run.ratio - 1) > 0.2]
+                wrong = [run for run in runs if not abs(run.ratio - 1) <= 0.2]
                 for run in wrong if ours else ():
                     row(
                         method,
