@@ -10,8 +10,9 @@ from reliability_server.guided.view import View
 from reliability_server.guided.walks import walk
 from reliability_server.sampling.fitting import clipped, effective_size, find_centres
 from reliability_server.sampling.importance import ImportanceSampler
-from reliability_server.sampling.mixture import Mixture
+from reliability_server.sampling.mixture import Gaussian, Mixture
 from reliability_server.surrogates.choosing import furthest_from
+from reliability_server.surrogates.covariance import squared_distances
 
 _MOST_ROUNDS = 4
 
@@ -35,7 +36,7 @@ class Lifted:
 def density_from(
     g: LimitState, rng: np.random.Generator, view: View, failures: Floats, anchors: Floats
 ) -> Lifted:
-    """Unit normal laws on the regions of these failures, by the cross-entropy method.
+    """Normal laws on the regions of these failures, by the cross-entropy method.
 
     The `anchors`, and where the walks from the failures end, keep a share whatever the fit says.
     """
@@ -51,7 +52,11 @@ def density_from(
         points, weights = view.reduce(sampler.failures.points), sampler.failures.weights
         if len(points):
             fitted, shares = find_centres(points, clipped(weights, 10), rng)
-            density = Mixture.about(fitted, np.sqrt(shares)).blend(known, 0.25)
+            # A surface that curves round the origin fails further out than a unit law reaches.
+            squares = squared_distances(points, fitted).min(axis=1)
+            spread = np.sqrt(np.average(squares, weights=clipped(weights, 10)) / view.dimension)
+            parts = [Gaussian(centre, max(float(spread), 1.0)) for centre in fitted]
+            density = Mixture(parts, np.sqrt(shares) / np.sqrt(shares).sum()).blend(known, 0.25)
         if round_ and effective_size(weights) > 30:
             break
     return Lifted(view, density.defended(0.05))

@@ -8,6 +8,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from protocol.arrays import Bools, Floats
 from reliability_server.guided.view import View
+from reliability_server.sampling.fitting import clipped, find_centres
 from reliability_server.sampling.mixture import Mixture
 
 LEAST_BETA = 0.8  # below it, failure is so common that plain samples find it
@@ -71,6 +72,12 @@ class Cloud:
     def allows_failure(self, u: Floats) -> Bools:
         """Whether failure at these points of the whole space would be no surprise."""
         return self.surrogate.predict(self.surrogate.view.reduce(u))[1] < 2.5
+
+    def centres(self, rng: np.random.Generator) -> Floats:
+        """Of the failure regions, in the whole space."""
+        centres = find_centres(self.z, clipped(self.chances(self.margins), 30), rng)[0]
+        axes = self.surrogate.view.axes
+        return centres if axes is None else centres[:, :-1] @ axes
 
     def chances(self, margins: Floats) -> Floats:
         """Weights times the normal tail beyond `margins`, scaled so that they do not underflow."""

@@ -1,5 +1,7 @@
 """The search for every failure region that matters, and a surrogate of them all."""
 
+import math
+
 import numpy as np
 
 from protocol.arrays import Bools, Floats
@@ -18,7 +20,6 @@ MOST_DIRECT_INPUTS = 10  # with more, Kriging sees only the directions that lead
 _MOST_AXES = 8
 _FEW_INPUTS = 3  # up to which runs can fill the space, and Kriging always has its try
 _SHELLS = (2.5, 4.5, 7.0, 12.0, 20.0, 32.0)
-_MOST_STRAYS = 4
 _LITTLE_DOUBT = 0.5
 
 
@@ -33,7 +34,6 @@ class Exploration:
         self._slopes: Floats = np.empty((0, system.dimension))  # more unit directions for the view
         self._planes: Planes | None = None
         self._setbacks = {Guide: 0, Planes: 0}
-        self._strays_seen = 0
 
     @property
     def reduced(self) -> bool:
@@ -45,8 +45,8 @@ class Exploration:
 
     @property
     def lost(self) -> bool:
-        """Whether failures keep turning up, in many dimensions, that lead to no design point."""
-        return self.reduced and len(self.scout.strays) > (0 if self._crowded() else _MOST_STRAYS)
+        """Whether some strays lie in directions that not even their gradients have shown."""
+        return len(self._unseen(self.scout.strays)) > 0
 
     def run(self) -> Cloud | None:
         """The best picture of failure; None if no failure was found."""
@@ -61,28 +61,35 @@ class Exploration:
             return None
         cloud = self.picture(quick=True)
         for _ in range(MOST_ROUNDS):
-            before, new = cloud.beta, self._probe(cloud)
-            if new or not self.reduced:
+            before, strays = cloud.beta, len(scout.strays)
+            new = self._probe(cloud)
+            new = self._face(scout.strays[strays:]) or new
+            if new or not self.reduced or len(scout.strays) > strays:
                 cloud = self.picture(quick=True)
             self.settled = not new and cloud.beta < before + 0.5
             if self.settled or scout.cut_short or self.lost:
                 break
-        final = cloud.surrogate is self.guide and cloud.doubt < _LITTLE_DOUBT
+        final = cloud.surrogate is self.guide and self._cost(cloud) < _LITTLE_DOUBT
         return cloud if final else self.picture()
 
     def picture(self, quick: bool = False) -> Cloud:
         """That of the surrogate with less doubt. A `quick` one need only place the probes."""
         points = self.scout.points
+        self._face(self.scout.strays)
+        if points and self._crowded() and len(self.scout.strays):
+            return Planes(points).cloud(self.rng)
         has_planes = bool(points) and points[0].beta > LEAST_BETA and not len(self.scout.strays)
         if has_planes and self._planes_first():
             planes = Planes(points).cloud(self.rng) if quick else self._by_planes()
             if planes and (quick or self._crowded() or self._cost(planes) < _LITTLE_DOUBT):
                 return planes
+            if not planes:
+                return self.picture(quick)
         kriging = self._by_kriging()
         if quick or not has_planes or self._cost(kriging) < _LITTLE_DOUBT:
             return kriging
         planes = self._by_planes()
-        return min(kriging, planes, key=self._cost) if planes else self._by_kriging()
+        return min(kriging, planes, key=self._cost) if planes else self.picture()
 
     def take_lessons(self, cloud: Cloud, u: Floats, values: Floats, grave: Bools) -> None:
         """Learn from runs that proved a surrogate wrong."""
@@ -94,14 +101,53 @@ class Exploration:
         if self._planes is not None:
             self._planes.learn(u, values)
         if self.reduced and len(missed):
-            self._widen_view(missed)
+            view = self.view()
+            more = directions_missed(self.g, view, missed)[
+                : max(_MOST_AXES + 1 - view.dimension, 0)
+            ]
+            self._slopes = np.vstack([self._slopes, more])
 
-    def _widen_view(self, failures: Floats) -> None:
+    def _unseen(self, strays: Floats) -> Floats:
+        """Those that look like any common sample in the view."""
         view = self.view()
-        more = directions_missed(self.g, view, failures)[: max(_MOST_AXES + 1 - view.dimension, 0)]
-        self._slopes = np.vstack([self._slopes, more])
+        if view.axes is None:
+            return strays[:0]
+        beta = abs(self.scout.points[0].beta) if self.scout.points else self.learner.beta
+        squares = (view.reduce(strays) ** 2).sum(axis=1)
+        return strays[squares < min(beta, self.learner.beta) ** 2 / 3 + len(view.axes)]
+
+    def _face(self, strays: Floats) -> bool:
+        """Widen the view to see these strays. Whether they were news."""
+        if not self.reduced:
+            return len(strays) > 0
+        before = len(self._slopes)
+        for u in strays:
+            if len(self._unseen(u[None])):
+                more = directions_missed(self.g, self.view(), u[None])
+                self._slopes = np.vstack([self._slopes, more])
+                if len(self._unseen(u[None])):
+                    break
+        return len(self._slopes) > before
+
+    def rejects(self, cloud: Cloud) -> bool:
+        """Whether Kriging has smoothed away a region that the search has found."""
+        points, view = self.scout.points, cloud.surrogate.view
+        if cloud.surrogate is not self.guide:
+            return len(self.scout.strays) > 0
+        # In a view, a lone design point may rightly lie where hardly any sample fails.
+        if cloud.beta <= LEAST_BETA or (self.reduced and len(points) < 2):
+            points = []
+        reach = probes.reach_of(cloud.beta)
+        inside = [
+            p.u + (0.3 if self.reduced else 0.05) * p.alpha for p in points if 0 < p.beta < reach
+        ]
+        z = view.centres(np.reshape(inside, (-1, self.g.dimension)))
+        omitted = (self.guide.predict(z)[1] > 2).any()
+        return bool(omitted or (~cloud.allows_failure(self.scout.strays)).sum() > 2 * self.reduced)
 
     def _cost(self, cloud: Cloud) -> float:
+        if self.rejects(cloud):
+            return math.inf
         setbacks = self._setbacks[Planes if isinstance(cloud.surrogate, Planes) else Guide]
         return float((cloud.doubt + 0.5 * setbacks) * 2**setbacks)
 
@@ -128,10 +174,11 @@ class Exploration:
         failures = failures[np.argsort((failures**2).sum(axis=1))]
         for _ in range(MOST_ROUNDS):
             rough = Planes(self.scout.points).cloud(self.rng)
-            if not self.scout.follow(failures[~rough.allows_failure(failures)], rough):
-                break
+            new = self.scout.follow(failures[~rough.allows_failure(failures)], rough)
             if len(self.scout.strays):
                 return None
+            if not new:
+                break
         points = self.scout.points
         if self._planes is None or list(map(id, self._planes.points)) != list(map(id, points)):
             self._planes = Planes(points)
@@ -144,10 +191,6 @@ class Exploration:
         anchors = [*(point.u for point in self.scout.points), *self.scout.strays]
         fresh = np.reshape([u for u in anchors if not (old == u).all(1).any()], (-1, old.shape[1]))
         self.learner.anchors = np.vstack([old, fresh])
-        if self.reduced:
-            for stray in self.scout.strays[self._strays_seen :]:
-                self._widen_view(stray[None])
-            self._strays_seen = len(self.scout.strays)
         if self.reduced and (len(fresh) or self.view().dimension != guide.view.dimension):
             guide.retune(self.view())
         if not len(guide.values):
@@ -190,4 +233,4 @@ class Exploration:
         u, values, new = self.scout.probe(cloud, self.probe_count, self.guide)
         self.guide.add(u, values)
         self.guide.retune()
-        return (cloud.beta > LEAST_BETA and self.scout.descend(self.guide.dips(), cloud)) or new
+        return new

@@ -63,13 +63,15 @@ class Guide:
             return f"A Kriging model {runs}"
         return f"A Kriging model {runs}, along {count_of(len(axes), 'direction')} and the radius,"
 
-    def dips(self) -> Floats:
-        """Safe runs that lie far below what the others predict, the deepest first."""
-        expected, std = self.model.leave_one_out()
-        drop = expected - self.model.values
-        rows = np.flatnonzero(~self.failing & (drop > 2 * std) & (drop > 0.15 * expected))
-        rows = rows[self.model.values[rows] > 0.1 * np.median(np.abs(self.model.values))]
-        return self.points.take(rows[np.argsort(-drop[rows])], axis=0)
+    def dips(self, u: Floats, values: Floats) -> Floats:
+        """The safe runs that lie furthest below what all others predict, these new ones too."""
+        points, finite = np.vstack([self.points, u[np.isfinite(values)]]), np.isfinite(values)
+        model = self.model.with_runs(u[finite], np.arcsinh(values[finite] / self._scale))
+        expected, std = model.leave_one_out()
+        drop = expected - model.values
+        low = (drop > 2 * std) & (drop > 0.15 * expected)
+        rows = np.flatnonzero(low & (model.values > 0.1 * np.median(np.abs(model.values))))
+        return points.take(rows[np.argsort(-drop[rows])], axis=0)
 
     def _tune(self) -> Kriging:
         """The likeliest of the present scale and its neighbours."""

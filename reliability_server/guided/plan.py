@@ -41,11 +41,13 @@ class Plan:
         if cloud is None:
             return self._by_subsets(f"No failure turned up in {self.g.runs.evaluations:,} runs")
         self.lines.append(self._search_account())
-        if not exploration.settled and not scout.cut_short:
+        if not exploration.settled and not scout.cut_short and not exploration.lost:
             return self._by_subsets("The probes kept finding new failure regions")
         for attempt in range(_ATTEMPTS):
             if exploration.lost:
                 return self._by_subsets("Some failures belong to no design point")
+            if exploration.rejects(cloud):
+                break
             sampler = ScreenedSampler(exploration.g, cloud, self.rng, self.target, attempt)
             if sampler.forecast > self._ceiling:
                 break

@@ -55,7 +55,7 @@ class Planes:
         return means, means / self._blur
 
     def describe(self) -> str:
-        return f"The tangent planes of {count_of(len(self.points), 'design point')}"
+        return f"The tangent planes at {count_of(len(self.points), 'design point')}"
 
     def cloud(self, rng: np.random.Generator) -> Cloud:
         at_points = density_at(self.points)

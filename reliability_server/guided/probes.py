@@ -52,7 +52,9 @@ def run_probes(g: LimitState, u: Floats, reach: float) -> tuple[Floats, Floats, 
     it runs, and stays NaN if it does not at `reach`. The likeliest cause is one input out of its
     range, so each such probe's largest coordinate is also tried alone, at `reach`.
     """
-    values = g.values(u, trial=True) if len(u) else np.empty(0)
+    if not len(u):
+        return u, np.empty(0), u
+    values = g.gradients(u, trial=True)[0] if g.exact_gradients else g.values(u, trial=True)
     lost = np.isnan(values)
     if not lost.any() or g.failed_runs.reading != "stop":
         return u, values, u[:0]

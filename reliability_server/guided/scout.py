@@ -9,13 +9,14 @@ import numpy as np
 from protocol.arrays import Bools, Floats
 from protocol.model import Notice
 from reliability_server.design_points import DesignPoint
-from reliability_server.design_points.point import Stopped, norm
+from reliability_server.design_points.point import Stopped
 from reliability_server.design_points.search import Settings
 from reliability_server.design_points.survey import Surveyor
 from reliability_server.design_points.terrain import Terrain
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.guided import probes
 from reliability_server.guided.cloud import LEAST_BETA, Cloud
+from reliability_server.guided.descents import descend, suspects
 from reliability_server.guided.guide import Guide
 from reliability_server.guided.walks import walk
 from reliability_server.surrogates.choosing import furthest_from
@@ -25,8 +26,8 @@ MOST_ROUNDS = 12  # of probes
 _MOST_REGIONS = 150
 _WINDOW = 2.0  # in beta: design points this far beyond the nearest are always kept
 _CHEAP_GRADIENT = 25  # runs; where one costs more, a walk shows first whether to search
-_DIPS = 2
-_WALKERS = 4
+_WALKERS = 16
+_DIPS = 4
 
 _CUT_SHORT = Notice(
     "regions_missed",
@@ -43,7 +44,7 @@ _FAILED_PROBES = Notice(
 class Round(NamedTuple):
     u: Floats
     values: Floats
-    new: bool  # whether the probes showed a new region
+    new: bool  # whether the probes led to a new design point
 
 
 class Scout:
@@ -56,7 +57,6 @@ class Scout:
         self.probed = self.surprises = self.retreats = 0
         self._reach = 0.0
         self._near_failed_runs = False
-        self._descended: set[bytes] = set()
         self._surveyor = Surveyor(Terrain(g, g.remaining // 2), Settings(tolerance))
 
     @property
@@ -119,8 +119,11 @@ class Scout:
         self.probed += len(u)
         self.surprises += len(failures)
         self.retreats += len(given_up)
-        # Where Pf is large, the samples themselves reach every region that matters.
-        return Round(u, values, cloud.beta > LEAST_BETA and self.follow(failures, cloud))
+        new = False
+        if cloud.beta > LEAST_BETA:  # else the samples themselves reach every region that matters
+            new, safe = self.follow(failures, cloud), values > 0
+            new = self.follow(self._descend(u[safe], values[safe], cloud, guide), cloud) or new
+        return Round(u, values, new)
 
     def _before_planes(self, u: Floats) -> Floats:
         """The points, each pushed back to halfway to the tangent planes that it has passed."""
@@ -130,15 +133,16 @@ class Scout:
         return u
 
     def follow(self, failures: Floats, cloud: Cloud) -> bool:
-        """Whether these failures, the gravest first, lead to a region that `cloud` lacks.
+        """Whether these failures, the gravest first, lead to a design point that `cloud` lacks.
 
         A search may slip from one failure mode to another that is known, so those failures that
         it does not account for are also followed by walks, which cannot leave the failure domain.
         """
-        earlier, strays = self.points, len(self.strays)
+        earlier = self.points
         if self.gradient_cost <= _CHEAP_GRADIENT:
             self._search_from(failures)
-        left = failures[~_behind(failures, self._since(earlier))][:_WALKERS]
+        left = failures[~_behind(failures, self._since(earlier))]
+        left = left[:: max(math.ceil(len(left) / _WALKERS), 1)]
         if len(left) and not self.cut_short:
 
             def arrived(u: Floats) -> Bools:
@@ -146,21 +150,16 @@ class Scout:
 
             ends = walk(self.g, left, self.rng, arrived)
             self._trace(ends[~cloud.allows_failure(ends) & ~_behind(ends, self.points)])
-        return len(self.strays) > strays or self._is_news(self._since(earlier), cloud)
+        return self._is_news(self._since(earlier), cloud)
 
-    def descend(self, dips: Floats, cloud: Cloud) -> bool:
-        """Whether G falls to a new region from the first few of these safe points."""
-        terrain = self._surveyor.terrain
-        earlier, seen = self.points, len(terrain.visited)
-        for u in [u for u in dips if u.tobytes() not in self._descended][:_DIPS]:
-            self._descended.add(u.tobytes())
-            self.search(u)
-        if self._is_news(self._since(earlier), cloud):
-            return True
-        # A search may cross an island and end on its far side, which is no design point.
-        crossed = [u for u, value in terrain.visited[seen:] if terrain.side * value <= 0]
-        nearest = np.reshape(sorted(crossed, key=norm)[:1], (-1, self.g.dimension))
-        return self.follow(nearest[~cloud.allows_failure(nearest)], cloud)
+    def _descend(self, u: Floats, values: Floats, cloud: Cloud, guide: Guide | None) -> Floats:
+        """Failures downhill of the safe probes. An exact slope costs nothing, so all are tried."""
+        feet = np.vstack([cloud.centres(self.rng), *(point.u for point in self.points)])
+        if len(u) and not self.g.exact_gradients:
+            dips = guide.dips(u, values)[:_DIPS] if guide else u[:0]
+            others = [row for row in suspects(u, values, feet) if not (dips == row).all(1).any()]
+            u = np.vstack([dips, *others])
+        return descend(self.g, u, feet, cloud)
 
     def _search_from(self, failures: Floats) -> None:
         """Until several in a row show nothing new."""
@@ -171,10 +170,11 @@ class Scout:
                 left = patience if self.search(u) else left - 1
 
     def _trace(self, likely: Floats) -> None:
-        """Find the design point of each of these failures, or else keep it as a stray."""
+        """Find each of these failures its design point, or else keep it as a stray."""
+        left = 6 if self.g.exact_gradients else 2
         for u in likely:
-            if not _behind(u[None], self.points)[0]:
-                self.search(u)
+            if left and not _behind(u[None], self.points)[0]:
+                left -= not self.search(u)
             if not _behind(u[None], self.points)[0]:
                 self.strays = np.vstack([self.strays, u])
 

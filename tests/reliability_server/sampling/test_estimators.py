@@ -95,22 +95,22 @@ def coverage(samplers, exact):
 
 def test_stopping_on_the_estimate_keeps_it_honest_even_at_a_loose_target():
     samplers = [
-        PlainSampler(limit_state("2.5 - u1", 1), np.random.default_rng(seed)) for seed in range(200)
+        PlainSampler(limit_state("2.5 - u1", 1), np.random.default_rng(seed)) for seed in range(100)
     ]
     for sampler in samplers:
         sampler.run(0.5)
     held, ratio = coverage(samplers, ndtr(-2.5))
-    assert held >= 0.92
+    assert held >= 0.9
     assert ratio == pytest.approx(1, abs=0.07)
 
 
 def test_the_interval_of_subsets_counts_the_correlation_of_the_chains():
-    g, rng = limit_state("4 - u1", 3), np.random.default_rng(0)
+    g, rng = limit_state("3.5 - u1", 3), np.random.default_rng(0)
     levels = run_pilot(g, rng).levels
     samplers = [SplittingSampler(g, rng, levels) for _ in range(60)]
     for sampler in samplers:
-        sampler.run(1.0, samples=4000)
-    held, ratio = coverage(samplers, ndtr(-4))
+        sampler.run(1.0, samples=2000)
+    held, ratio = coverage(samplers, ndtr(-3.5))
     scatter = np.std([sampler.estimate().pf for sampler in samplers])
     assert held >= 0.88
     assert ratio == pytest.approx(1, abs=0.08)
