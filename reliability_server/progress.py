@@ -1,5 +1,9 @@
 """What a run tells whoever watches it."""
 
+import sys
+
+from reliability_server.summary import printable
+
 
 class Progress:
     """Hears everything and shows nothing. The terminal and the service override what they show."""
@@ -18,3 +22,10 @@ class Progress:
 
     def say(self, message: str) -> None:
         """Something that the user should know now, such as that no worker has joined."""
+
+
+class Notices(Progress):
+    """Shows only what the user should know now, on standard error."""
+
+    def say(self, message: str) -> None:
+        print(printable(message), file=sys.stderr)

@@ -7,17 +7,11 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
-from reliability_server.cli.exits import complain
-from reliability_server.progress import Progress
+from reliability_server.progress import Notices, Progress
 from reliability_server.summary import printable
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
-
-
-class Notices(Progress):
-    def say(self, message: str) -> None:
-        complain(message)
 
 
 class Bar(Notices):

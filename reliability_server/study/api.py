@@ -13,7 +13,7 @@ from protocol.errors import InputError
 from protocol.model import ModelSpec, Notice
 from reliability_server.evaluation.model import Model
 from reliability_server.pool.settings import PoolSettings
-from reliability_server.progress import Progress
+from reliability_server.progress import Notices, Progress
 from reliability_server.results import Results
 from reliability_server.study import folder
 from reliability_server.study.check import Check, check_model
@@ -52,6 +52,7 @@ class Study:
         out: str | os.PathLike[str] | None = None,
         store: bool = True,
         listen: str | None = None,
+        keys: str | os.PathLike[str] | None = None,
         dask: Any = None,
     ) -> Results:
         """Run the analyses. The arguments are the flags of `betalink run`.
@@ -61,11 +62,13 @@ class Study:
         """
         results = Path(out) if out is not None else self._source.results_folder if store else None
         settings = PoolSettings(workers, listen, dask, results, store)
-        return run_study(self._source, settings, Progress(), method, seed)
+        if keys is not None:
+            settings = replace(settings, keys=Path(keys))
+        return run_study(self._source, settings, Notices(), method, seed)
 
     def check(self, workers: int | None = None) -> Check:
         """Solve once at the means, and test the model's gradients."""
-        return check_study(self._source, PoolSettings(workers), Progress())
+        return check_study(self._source, PoolSettings(workers), Notices())
 
     def _adopt(self, source: Source) -> None:
         self._source = source
