@@ -139,6 +139,7 @@ class Surveyor:
             self._follow_unexplained(_WELL_BEFORE, 3 * MOST_POINTS, patience=2 * _PATIENCE)
             self._follow_unexplained(1.0, 3 * MOST_POINTS, _PATIENCE)
             self._follow_low(sphere, values)
+            self._look_wide(count // 2, rng)
             self.check(min(3 * dimension - 2, 24), _PATIENCE)
             self.complete = False
             if self._radius() > 0.8 * radius:
@@ -189,6 +190,21 @@ class Surveyor:
         fronts = share * distances - slack
         return [u for u in within if norm(u) < distances[0] - slack or (normals @ u < fronts).all()]
 
+    def _look_wide(self, count: int, rng: np.random.Generator) -> None:
+        """In many dimensions a probe on the sphere seldom goes far along any one direction.
+
+        These do: each passes a given plane within the sphere with a chance of 2 % or more.
+        """
+        dimension, patience = self.terrain.dimension, 2
+        if dimension <= 4 or not count:
+            return
+        probes = self._radius() / 2 * dimension**0.5 * _spread_directions(count, dimension, rng)
+        values = self.terrain.values(probes)
+        for index in np.argsort(values)[: np.count_nonzero(values < 0)]:
+            unforeseen = _predicted(self.points, probes[[index]])[0] > 1 - _WELL_BEFORE
+            if unforeseen and patience and len(self.points) < MOST_POINTS:
+                patience = 2 if self.search(probes[index]) else patience - 1
+
     def _lowest_behind(self) -> Floats | None:
         """A point where H has fallen well below the origin's, though it leads to no known point."""
         normals = self.terrain.side * np.array([point.alpha for point in self.points])
@@ -235,7 +251,7 @@ class Surveyor:
                 patience = _PATIENCE if self.search(start) else patience - 1
 
     def _trace_failed_run(self) -> None:
-        """If a run failed away from the design points, see whether it also fails as near as they."""
+        """If a run failed away from the design points, see whether it also fails nearer."""
         if self.points:
             own = 0.95 * abs(self.points[0].beta)
             failed = [u for u, value in self.terrain.visited if np.isnan(value)]

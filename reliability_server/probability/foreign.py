@@ -3,7 +3,6 @@
 import math
 import warnings
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from reliability_server.probability.tabulated import Tabulated
 from reliability_server.probability.tails import IntegratedTail
 
 _FAR = 5.0  # up to this z, 1 - cdf keeps nine digits
-_MANY = 2000  # rows for which a table of the quantiles pays
 
 
 class ScipyMarginal:
@@ -44,6 +42,7 @@ class ScipyMarginal:
             raise InputError("is a discrete distribution; only continuous ones can be used")
         self.mean = float(mean if np.isfinite(mean) else median)
         self.std = float(std) if np.isfinite(std) else math.inf
+        self._table = Tabulated(self._quantile)
         self._tails: dict[int, IntegratedTail | None] = {}
 
     def to_physical(self, z: Floats) -> Floats:
@@ -53,7 +52,7 @@ class ScipyMarginal:
             for side in (-1, 1):
                 if (far := side * z > _FAR).any() and (tail := self._tail(side)):
                     x[far], near = tail.to_physical(side * z[far]), near & ~far
-            x[near] = (self._table if z.size > _MANY else self._quantile)(z[near])
+            x[near] = self._table(z[near])
         return x
 
     def to_standard(self, x: Floats) -> Floats:
@@ -70,10 +69,6 @@ class ScipyMarginal:
             log_pdf = self._log_pdf(self.to_physical(z))
             # A quantile that has been rounded onto the end of the support no longer moves.
             return np.where(np.isfinite(log_pdf), np.exp(log_density(z) - log_pdf), 0.0)
-
-    @cached_property
-    def _table(self) -> Tabulated:
-        return Tabulated(self._quantile)
 
     def _quantile(self, z: Floats) -> Floats:
         x, tail, low = np.empty(z.shape), ndtr(-np.abs(z)), z < 0

@@ -25,7 +25,7 @@ def log_between(low: Floats, high: Floats) -> Floats:
     mirrored = low > 0
     near = log_ndtr(np.where(mirrored, -low, high))
     far = log_ndtr(np.where(mirrored, -high, low))
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         return np.where(low < high, near + np.log(-np.expm1(far - near)), -np.inf)
 
 
