@@ -14,13 +14,19 @@ from protocol.model import Notice
 from protocol.tables import AnySpelling, Count, Integer, Number
 from reliability_server.design_points.point import DesignPoint, Stopped, norm
 from reliability_server.design_points.search import Settings
-from reliability_server.design_points.survey import MOST_POINTS, Survey, Surveyor
+from reliability_server.design_points.survey import (
+    MOST_POINTS,
+    WORTH_A_WARNING,
+    Survey,
+    Surveyor,
+    radius_of_share,
+)
 from reliability_server.design_points.terrain import Terrain
-from reliability_server.evaluation.failed_runs import describe_inputs
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.methods.options import Options
 from reliability_server.probability import multinormal, normal
 from reliability_server.results import Result, no_answer
+from reliability_server.summary import numbers
 
 _FOLLOW_UPS = 3
 _SAMPLE = 'Use method = "auto", which does not need a design point.'
@@ -58,7 +64,7 @@ def locate(g: LimitState, options: SearchOptions, rng: np.random.Generator) -> S
 def _default_probes(g: LimitState) -> int:
     """The check should cost about as much as two or three iterations."""
     cheap_search = g.exact_gradients and g.runs.model is not None
-    return 3 if cheap_search else min(3 * g.dimension + 2, 24)
+    return 3 if cheap_search else min(3 * g.dimension + 3, 24)
 
 
 def _start(g: LimitState, options: SearchOptions) -> Floats | None:
@@ -131,7 +137,8 @@ def doubts(g: LimitState, survey: Survey, options: SearchOptions) -> Iterator[No
     radius = abs(nearest.beta) * (1 - 2e-3) - 2 * nearest.accuracy - options.tolerance
 
     def place(u: Floats) -> str:
-        inputs = describe_inputs(g.points(u[None])[0], g.space)
+        named = g.space.by_name(g.space.to_physical(u[None])[0])
+        inputs = ", ".join(f"{name} = {numbers(value)}" for name, value in named.items())
         return f"{norm(u):.3g} from the origin ({inputs if len(inputs) < 200 else 'many inputs'})"
 
     if survey.unexplained and norm(survey.unexplained[0]) < radius:
@@ -140,11 +147,19 @@ def doubts(g: LimitState, survey: Survey, options: SearchOptions) -> Iterator[No
             f"This is not the nearest design point: the surface is crossed within "
             f"{place(survey.unexplained[0])}, but no search converged there. {_SAMPLE}",
         )
-    elif survey.unexplained:
+    elif survey.unexplained and norm(survey.unexplained[0]) <= radius_of_share(
+        nearest.beta, WORTH_A_WARNING
+    ):
         yield Notice(
             "other_regions",
             f"The surface is also crossed within {place(survey.unexplained[0])}, well away from "
             f"any tangent plane, so Pf may be far off. {_SAMPLE}",
+        )
+    if survey.around.thin:
+        yield Notice(
+            "thin_region",
+            "A little past the design point the limit state has the origin's sign again, so the "
+            f"region there is thin or small, and Pf may be far off. {_SAMPLE}",
         )
     if len(survey.points) > 1 and not sought_all:
         yield from _several(survey)

@@ -3,23 +3,28 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import product
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from protocol.arrays import Floats
 from reliability_server.design_points.lines import cross_from_origin
-from reliability_server.design_points.point import DesignPoint, Stopped, norm, tangents
+from reliability_server.design_points.point import DesignPoint, Stopped, norm
+from reliability_server.design_points.probes import (
+    Surroundings,
+    predicted,
+    probe_around,
+    spread_directions,
+)
 from reliability_server.design_points.search import Search, Settings
-from reliability_server.design_points.terrain import Terrain, fixed_directions
+from reliability_server.design_points.terrain import Terrain
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.probability.normal import hazard
 
 MOST_POINTS = 24
 _NEGLIGIBLE = 0.01  # a point with less than this share of the nearest one's probability
+WORTH_A_WARNING = 0.05  # the same share, for a region with no design point of its own
 _PATIENCE = 3  # searches from safe probes that find nothing new, before giving up
-_ASIDE = 0.45  # the probes for curvature lie this share of beta to the side
 # A surface that curves towards the origin crosses its tangent plane's side by itself. A point is
 # news only if it is within this share of the plane's distance.
 _WELL_BEFORE = 0.8
@@ -34,18 +39,17 @@ class Survey:
     unexplained: list[Floats]
     failed_runs: list[Floats]
     side: float  # 1 if the origin is safe, else -1
-    # From the probes near the nearest point: unit tangents, and a rough curvature along each.
-    bends: Sequence[tuple[Floats, float]] = ()
+    around: Surroundings  # of the nearest point
 
     def curvature_factor(self, curvatures: Sequence[float] | None = None) -> float:
         """Roughly the probability beyond the surface, over that beyond its tangent plane.
 
-        `curvatures` replaces those of `bends`, along the same tangents.
+        `curvatures` replaces those that the probes show, along the same tangents.
         """
-        if not self.bends:
+        if not (bends := self.around.bends):
             return 1.0
         point = self.points[0]
-        sample = np.array([bend for _, bend in self.bends] if curvatures is None else curvatures)
+        sample = np.array([bend for _, bend in bends] if curvatures is None else curvatures)
         logs = np.log(np.maximum(1 + hazard(abs(point.beta)) * sample, 0.1))
         return float(np.exp(np.clip(-logs.mean() * (len(point.u) - 1) / 2, -100, 100)))
 
@@ -74,6 +78,11 @@ def find_design_points(
     return surveyor.survey()
 
 
+def radius_of_share(beta: float, share: float) -> float:
+    """The distance of a plane that cuts off this share of the probability beyond `beta`."""
+    return max(-float(ndtri_exp(log_ndtr(-abs(beta)) + np.log(share))), abs(beta))
+
+
 @dataclass
 class Surveyor:
     """Its methods raise Stopped when the budget ends; `survey` still tells what was found."""
@@ -85,14 +94,14 @@ class Surveyor:
     attempts: list[DesignPoint] = field(default_factory=list)
     complete: bool = False
     _started: list[Floats] = field(default_factory=list)
-    _bends: list[tuple[Floats, float]] = field(default_factory=list)
+    _around: Surroundings = field(default_factory=Surroundings)
 
     def survey(self) -> Survey:
         radius = self._radius()
         points = [point for point in self.points if abs(point.beta) <= radius]
         failed = [u for u, value in self.terrain.visited if np.isnan(value)]
         unexplained, side = sorted(self._unexplained(_WELL_BEFORE), key=norm), self.terrain.side
-        return Survey(points, self.attempts, self.complete, unexplained, failed, side, self._bends)
+        return Survey(points, self.attempts, self.complete, unexplained, failed, side, self._around)
 
     def search(self, start: Floats | None) -> bool:
         """Whether the search from `start` found a new point that matters."""
@@ -111,7 +120,7 @@ class Surveyor:
         # Between equals the first stays first.
         place = sum(abs(other.beta) <= abs(point.beta) + 1e-5 for other in self.points)
         self.points.insert(place, point)
-        self._bends = self._bends if place else []
+        self._around = self._around if place else Surroundings()
         return abs(point.beta) <= self._radius()
 
     def check(self, probes: int, searches: int) -> None:
@@ -119,14 +128,14 @@ class Surveyor:
         checked = None
         while self.points and self.points[0] is not checked:
             checked = self.points[0]
-            self._probe_around(checked, probes)
+            self._around = probe_around(self.terrain, checked, self._radius(), probes)
             searches -= self._follow_unexplained(_WELL_BEFORE, searches, patience=1)
             if searches and (start := self._lowest_behind()) is not None:
                 self._started.append(start)
                 self.search(start)
                 searches -= 1
         self._drop_saddles()
-        self._trace_failed_run()
+        self._trace_inwards()
         self.complete = True
 
     def explore(self, rng: np.random.Generator, probes: int | None) -> None:
@@ -134,13 +143,13 @@ class Surveyor:
         count = probes or min(8 + 8 * dimension, 160)
         for _ in range(3):
             radius = self._radius()
-            sphere = radius * _spread_directions(count, dimension, rng)
+            sphere = radius * spread_directions(count, dimension, rng)
             values = self.terrain.values(sphere)
             self._follow_unexplained(_WELL_BEFORE, 3 * MOST_POINTS, patience=2 * _PATIENCE)
             self._follow_unexplained(1.0, 3 * MOST_POINTS, _PATIENCE)
             self._follow_low(sphere, values)
             self._look_wide(count // 2, rng)
-            self.check(min(3 * dimension - 2, 24), _PATIENCE)
+            self.check(min(3 * dimension - 1, 24), _PATIENCE)
             self.complete = False
             if self._radius() > 0.8 * radius:
                 break
@@ -153,26 +162,7 @@ class Surveyor:
         nearest = abs(self.points[0].beta)
         if self.window is not None:
             return nearest + self.window
-        return max(-float(ndtri_exp(log_ndtr(-nearest) + np.log(_NEGLIGIBLE))), nearest)
-
-    def _probe_around(self, point: DesignPoint, count: int) -> None:
-        """The most telling first: opposite, aside on the point's tangent plane, and abeam."""
-        radius, own, normal = self._radius(), abs(point.beta), self.terrain.side * point.alpha
-        ways, width = _some_tangents(normal, (count + 1) // 3), max(_ASIDE * own, 0.7)
-        plan = [(way, *at) for way in ways for at in ((own, width), (0, -radius), (0, radius))]
-        for ahead, aside in product((0.5 * radius, -0.5 * radius), (1, -1)):
-            plan += [(way, ahead, aside * 0.75**0.5 * radius) for way in ways]
-        probes = [ahead * normal + aside * way for way, ahead, aside in plan[: count - 1]]
-        values = self.terrain.values(np.array([-radius * normal, *probes]))
-        bends = zip(ways, 2 * values[1::3] / norm(point.gradient) / width**2, strict=False)
-        self._bends = [(way, float(bend)) for way, bend in bends if np.isfinite(bend)]
-        # Where the surface bends about as tightly as the point's own sphere, it may enter that.
-        inside = [normal + _ASIDE * way for way, bend in self._bends if own * bend < -0.7]
-        if inside:
-            within = own * (1 - 2e-3) - 2 * point.accuracy
-            self.terrain.values(within * np.array(inside) / np.hypot(1, _ASIDE))
-        if point.accuracy * len(normal) > 0.03:
-            self._bends = []  # noise would swamp their sum
+        return radius_of_share(nearest, _NEGLIGIBLE)
 
     def _unexplained(self, share: float) -> list[Floats]:
         """Points past the surface, nearer than all design points or than `share` of each plane.
@@ -198,10 +188,10 @@ class Surveyor:
         dimension, patience = self.terrain.dimension, 2
         if dimension <= 4 or not count:
             return
-        probes = self._radius() / 2 * dimension**0.5 * _spread_directions(count, dimension, rng)
+        probes = self._radius() / 2 * dimension**0.5 * spread_directions(count, dimension, rng)
         values = self.terrain.values(probes)
         for index in np.argsort(values)[: np.count_nonzero(values < 0)]:
-            unforeseen = _predicted(self.points, probes[[index]])[0] > 1 - _WELL_BEFORE
+            unforeseen = predicted(self.points, probes[[index]])[0] > 1 - _WELL_BEFORE
             if unforeseen and patience and len(self.points) < MOST_POINTS:
                 patience = 2 if self.search(probes[index]) else patience - 1
 
@@ -241,7 +231,7 @@ class Surveyor:
         left, patience = np.flatnonzero((values > 0) & np.isfinite(values)), _PATIENCE
         unit = self.terrain.at_origin if 0 < self.terrain.at_origin < np.inf else 1.0
         while patience and len(left) and len(self.points) < MOST_POINTS:
-            shortfall = _predicted(self.points, sphere[left]) - values[left] / unit
+            shortfall = predicted(self.points, sphere[left]) - values[left] / unit
             chosen = int(np.argmax(shortfall))
             if abs(shortfall).max() < 1e-4:
                 return  # the limit state is the least of the known planes
@@ -250,14 +240,19 @@ class Surveyor:
                 self._started.append(start)
                 patience = _PATIENCE if self.search(start) else patience - 1
 
-    def _trace_failed_run(self) -> None:
-        """If a run failed away from the design points, see whether it also fails nearer."""
-        if self.points:
-            own = 0.95 * abs(self.points[0].beta)
-            failed = [u for u, value in self.terrain.visited if np.isnan(value)]
-            aside = [u for u in failed if _predicted(self.points, u[None])[0] > 0.5]
-            if aside and (nearest := norm(u := min(aside, key=norm))) > own:
-                self.terrain.values(u[None] * own / nearest)
+    def _trace_inwards(self) -> None:
+        """See whether the regions and failed runs that far probes met come near enough to count."""
+        if not self.points:
+            return
+        beta = abs(self.points[0].beta)
+        failed = [u for u, value in self.terrain.visited if np.isnan(value)]
+        aside = sorted((u for u in failed if predicted(self.points, u[None])[0] > 0.5), key=norm)
+        for found, radius in (
+            (aside[:1], 0.95 * beta),
+            (self._unexplained(_WELL_BEFORE)[:2], 0.999 * radius_of_share(beta, WORTH_A_WARNING)),
+        ):
+            if inner := [u * radius / norm(u) for u in found if norm(u) > radius]:
+                self.terrain.values(np.array(inner))
 
     def _drop_saddles(self) -> None:
         """A point is none if, a little towards a nearer one, its own sphere is past the surface."""
@@ -272,34 +267,3 @@ class Surveyor:
                 probe = radius * (np.cos(0.1) * normal + np.sin(0.1) * way / norm(way))
                 if self.terrain.values(probe[None])[0] < -2 * self.terrain.noise:
                     self.points = [other for other in self.points if other is not point]
-
-
-def _some_tangents(normal: Floats, count: int) -> Floats:
-    """All of them, or `count` that mix all the axes."""
-    if len(normal) <= count + 1:
-        return tangents(normal)
-    mixed = fixed_directions(count, len(normal), 7)
-    return np.linalg.qr(np.vstack([normal, mixed]).T)[0].T[1:]
-
-
-def _predicted(points: Sequence[DesignPoint], u: Floats) -> Floats:
-    """H over its value at the origin, if it were the least of the points' tangent planes."""
-    if not points:
-        return np.ones(len(u))
-    planes = [1 - u @ point.alpha / (point.beta or 1e-9) for point in points]
-    return np.asarray(np.min(planes, axis=0))
-
-
-def _spread_directions(count: int, dimension: int, rng: np.random.Generator) -> Floats:
-    """Unit rows: the axes, where there is room for them, then random ones far from the rest."""
-    axes = np.eye(dimension) if 4 * dimension <= count else np.empty((0, dimension))
-    if dimension == 1:
-        return np.array([[1.0], [-1.0]])
-    candidates = rng.standard_normal((8 * count, dimension))
-    candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
-    chosen = list(axes)
-    closeness = np.abs(candidates @ axes.T).max(axis=1, initial=0.0)
-    while 2 * len(chosen) < count:
-        chosen.append(candidates[np.argmin(closeness)])
-        closeness = np.maximum(closeness, np.abs(candidates @ chosen[-1]))
-    return np.vstack([chosen, np.negative(chosen)])

@@ -33,6 +33,9 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     except NoDesignPoint as refusal:
         return refusal.result
     for name, survey in components.surveys.items():
+        own = normal.tail(survey.points[0].beta) * max(survey.curvature_factor(), 1.0)
+        if g.definition.system and own < 0.01 * event.probability.value:
+            continue  # however curved, this component hardly counts
         for notice in _not_flat(survey):
             components.warn(name if g.definition.system else None, notice)
     if g.definition.system:

@@ -154,7 +154,7 @@ def _doubts(one: _Paraboloid, survey: Survey, options: Options) -> Iterator[Noti
         message = f"The surface is too curved for SORM to be trusted: {cause}. {_SAMPLE}"
         yield Notice("sorm_unreliable", message)
     if point is survey.points[0]:
-        fitted = survey.curvature_factor([one.fit.along(way) for way, _ in survey.bends])
+        fitted = survey.curvature_factor([one.fit.along(way) for way, _ in survey.around.bends])
         if not 2 / 3 < survey.curvature_factor() / fitted < 1.5:
             yield Notice(
                 "not_parabolic",

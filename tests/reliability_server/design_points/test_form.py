@@ -118,6 +118,23 @@ def test_the_probes_find_a_nearer_point(g, beta):
     assert analyse(g).beta == pytest.approx(beta, abs=1e-4)
 
 
+@pytest.mark.parametrize("g", ["abs(u1 - 3) - 0.05", "(3 - u1)^2"])
+def test_a_thin_failure_region_is_told(g):
+    assert "thin_region" in codes(analyse(g))
+
+
+def test_a_mode_that_hides_behind_a_flatter_one_in_many_dimensions():
+    total = " + ".join(f"u{k}" for k in range(2, 38))
+    result = analyse(f"min(0.01 * (3.5 - u1), 3 - ({total}) / 6)", 37, design_points="all")
+    assert [point["beta"] for point in result.details["design_points"]] == pytest.approx([3, 3.5])
+
+
+def test_the_short_column_example():
+    first, second = Study.load(EXAMPLES / "short_column.toml").run(store=False).analyses
+    assert first.beta == pytest.approx(PROBLEMS["short_column"].beta, abs=1e-5)
+    assert second.pf == pytest.approx(PROBLEMS["short_column"].pf, rel=5e-3)
+
+
 def test_no_public_problem_is_far_off_without_a_warning():
     for problem in PROBLEMS.values():
         result = Study(**problem.tables(method="form")).run().analyses[0]
