@@ -98,7 +98,11 @@ class Traced:
     def __getitem__(self, index: Any) -> "Traced":
         def pull(weight: Floats) -> Floats:
             total = np.zeros(self.shape)
-            np.add.at(total, index, weight)
+            parts = index if isinstance(index, tuple) else (index,)
+            if any(isinstance(part, np.ndarray | list) for part in parts):
+                np.add.at(total, index, weight)  # an entry may be taken more than once
+            else:
+                total[index] = weight
             return total
 
         return self.derive(self.value[index], lambda t: t[index], pull)

@@ -67,9 +67,10 @@ class Operator:
         """(points * strains, all the degrees of freedom)."""
         dense = self.dense()
         columns = np.broadcast_to(self.dofs.reshape(len(dense), 1, 1, -1), dense.shape)
-        starts = np.arange(0, dense.size + 1, dense.shape[-1])
+        index = np.int32 if dense.size < 2**31 else np.int64
+        starts = np.arange(0, dense.size + 1, dense.shape[-1], dtype=index)
         matrix = sparse.csr_array(
-            (dense.ravel(), columns.flatten(), starts), shape=(len(starts) - 1, size)
+            (dense.ravel(), columns.astype(index).ravel(), starts), shape=(len(starts) - 1, size)
         )
         matrix.eliminate_zeros()
         return matrix
