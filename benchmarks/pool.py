@@ -1,12 +1,13 @@
 """The pool beside bare ZeroMQ, multiprocessing and Dask.
 
-    python -m benchmarks.pool [round_trip] [throughput] [scaling] [busy] [memory]
+    python -m benchmarks.pool [round_trip] [throughput] [scaling] [busy] [memory] [interrupt]
 
 The peers keep no store. Linux and macOS only.
 """
 
 import multiprocessing
 import os
+import signal
 import statistics
 import subprocess
 import sys
@@ -40,13 +41,13 @@ socket.send(b"")
 while True:
     socket.send(socket.recv())
 """
-MEMORY_STUDY = """
+STUDY = """
 [variables]
 a = {{ distribution = "normal", mean = 4.0, std = 1.0 }}
 b = {{ distribution = "normal", mean = 0.0, std = 1.0 }}
 [model]
 backend = "python"
-function = "{folder}/pool_models.py:trivial"
+function = "{folder}/pool_models.py:{function}"
 responses = ["r"]
 vectorised = true
 [limit_states]
@@ -230,12 +231,31 @@ def busy():
     yield "64 workers busy, on runs that sleep 0.2 s", "≥ 90 %", *map(share, ways)
 
 
+def run_command(folder, function, samples):
+    study = Path(folder, "study.toml")
+    study.write_text(STUDY.format(folder=HERE, function=function, samples=samples))
+    return [Path(sysconfig.get_path("scripts"), "betalink"), "run", study]
+
+
+def interrupt():
+    def delay(function):
+        with tempfile.TemporaryDirectory() as folder:
+            command = run_command(folder, function, 10**9)
+            with subprocess.Popen(command, stderr=subprocess.DEVNULL) as driver:
+                time.sleep(4)
+                started = time.perf_counter()
+                driver.send_signal(signal.SIGINT)
+                assert driver.wait() == 130
+                return f"{time.perf_counter() - started:.2f} s"
+
+    yield "From Ctrl-C to the exit, at full speed", "≤ 2 s", delay("trivial"), "", ""
+    yield "The same while the solver holds the GIL", "≤ 2 s", delay("stuck"), "", ""
+
+
 def memory():
     def peak(samples):
         with tempfile.TemporaryDirectory() as folder:
-            study = Path(folder, "study.toml")
-            study.write_text(MEMORY_STUDY.format(folder=HERE, samples=samples))
-            command = [Path(sysconfig.get_path("scripts"), "betalink"), "run", study]
+            command = run_command(folder, "trivial", samples)
             # A child's peak starts from its parent's, so a small parent stands between.
             meter = (
                 "import os, subprocess, sys;"
@@ -251,7 +271,7 @@ def memory():
 
 
 if __name__ == "__main__":
-    measures = {f.__name__: f for f in (round_trip, throughput, scaling, busy, memory)}
+    measures = {f.__name__: f for f in (round_trip, throughput, scaling, busy, memory, interrupt)}
     print("| Measure | Target | Betalink | multiprocessing | Dask |\n|---|---|---|---|---|")
     for name in sys.argv[1:] or measures:
         for row in measures[name]():

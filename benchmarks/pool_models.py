@@ -1,5 +1,6 @@
 """The pool benchmark's models, for Betalink and its peers alike."""
 
+import ctypes
 import time
 
 
@@ -10,3 +11,7 @@ def trivial(a, b):
 def sleepy(a, b):
     time.sleep(0.2)
     return a - b
+
+
+def stuck(a, b):
+    return ctypes.PyDLL(None).sleep(1000)  # which keeps the GIL

@@ -45,7 +45,9 @@ def work(
     ] = None,
     allow_code: Annotated[
         bool,
-        Option("--allow-code", help="Run a study's own code: python, command, calculix, opensees."),
+        Option(
+            "--allow-code", help="Allow the back ends that run a study's own code: all but skfem."
+        ),
     ] = False,
     folder: Annotated[
         Path | None, Option(metavar="DIR", help="For a study's files. Default: a temporary one.")

@@ -39,7 +39,7 @@ class HostedModel:
         self._kind = find_backend(name)
         if self._kind.runs_code and not host.allow_code:
             raise NotAllowed(
-                f"the {name} back end runs code from the study, "
+                f"the {name} back end runs code, or reaches addresses, that the study chooses, "
                 "and this worker was not started with --allow-code"
             )
         self._folder = Path(tempfile.mkdtemp(prefix="model-", dir=host.folder))
@@ -52,8 +52,9 @@ class HostedModel:
 
     def set_up(self) -> None:
         """Either sets `loaded`, or leaves a name in `files.wanted`."""
+        context = Context(self.load.spec, self.files.get, self._workspace, self._folder / "private")
         try:
-            backend = self._kind(Context(self.load.spec, self.files.get, self._workspace))
+            backend = self._kind(context)
         except (FileWanted, Exception):
             if self.files.wanted:
                 return

@@ -10,6 +10,7 @@ import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
+from tempfile import mkdtemp
 
 from fe_worker.threads import limit_threads
 
@@ -19,7 +20,8 @@ def _supervise() -> int:
     if not line:
         return 0
     told = json.loads(line)
-    os.dup2(2, 1)  # standard output is for the driver's results
+    with suppress(OSError):
+        os.dup2(2, 1)  # standard output is for the driver's results
     limit_threads(told["threads"])
     # Modules that the driver's script can import, a model can import too.
     sys.path += [entry for entry in told["path"] if entry not in sys.path]
@@ -34,7 +36,8 @@ def _supervise() -> int:
         with suppress(Exception):  # a worker will tell the driver what is wrong
             find_backend(told["backend"])
     folder = Path(told["folder"])
-    host = Host(folder, folder.with_name(f"{folder.name}-work"), told["allow_code"], True)
+    workspace = Path(mkdtemp(prefix="betalink-work-", dir=folder.parent))
+    host = Host(folder, workspace, told["allow_code"], shares_disk=True)
     orders = Orders(told["address"], told["key"] and Key(**told["key"]), host, quiet=True)
     try:
         return supervise(orders, told["count"], lifeline=0)

@@ -20,6 +20,7 @@ from typing import Any
 
 from fe_worker.loop import DISMISSED, Orders, log, serve
 from fe_worker.processes import kill_family, lead_family
+from protocol.cores import allow_open_files
 from protocol.errors import InputError
 
 REFUSED = 2
@@ -58,6 +59,7 @@ def supervise(orders: Orders, count: int, lifeline: int | None = None) -> int:
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), lambda number, _: signals.append(number))
+    allow_open_files(2 * count)
     slots: list[_Slot] = []
     try:
         slots.extend(_Slot(orders) for _ in range(count))

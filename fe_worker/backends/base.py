@@ -26,6 +26,7 @@ class Context:
     # Ask for every file during set-up: that is how it reaches other machines and the fingerprint.
     file: Callable[[str], Path]
     workspace: Path  # for scratch files; it may not exist yet, and other workers may share it
+    private: Path | None = None  # in a worker, a folder that goes with it, even if it is killed
 
 
 class Backend:

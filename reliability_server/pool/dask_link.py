@@ -6,6 +6,7 @@ So Dask gets the same jobs as any pool, and a lost worker is handled the same wa
 import itertools
 import queue
 import secrets
+import threading
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from reliability_server.pool.settings import PoolTable
 
 _CONNECT_SECONDS = 10
 _SURVEY_SECONDS = 0.5
+_STOP_SECONDS = 1.0
 
 
 @dataclass(eq=False)
@@ -94,13 +96,18 @@ class DaskLink:
             raise PoolError(f"no Dask worker can run Betalink: {causes[0]}")
 
     def close(self) -> None:
+        # A relay in mid-run must be told, but a Dask worker that hangs must not hold us up.
+        telling = threading.Thread(target=self._stop_relays, daemon=True)
+        telling.start()
+        telling.join(_STOP_SECONDS)
         for station in self._stations.values():
             self._forget(station)
-        with suppress(Exception):  # a relay in mid-run must be told; the others end by themselves
-            for station in self._stations.values():
-                stop = (dask_relay.stop, station.name)
-                self._client.run(*stop, workers=[station.worker], on_error="ignore", wait=True)
         self._stack.close()
+
+    def _stop_relays(self) -> None:
+        names = [station.name for station in self._stations.values()]
+        with suppress(Exception):  # the cluster may have gone
+            self._client.run(dask_relay.stop, *names, on_error="ignore")
 
     def _start(self, worker: str) -> None:
         name = next(self._names)

@@ -4,6 +4,7 @@ The model stays out of Dask's own process, so that a solver can hold the GIL, cr
 time limit without harm to the cluster.
 """
 
+import threading
 import weakref
 from dataclasses import dataclass
 
@@ -27,7 +28,11 @@ class _Relay:
         self.address = b""
         self.greeting: bytes | None = None
         self.abandoned = False
-        self.busy = False
+        self.in_use = threading.Lock()
+
+    def close(self) -> None:
+        with self.in_use:
+            self.router.close()
 
 
 _relays: dict[str, _Relay] = {}
@@ -44,13 +49,12 @@ def start(name: str, version: int, threads: int, backend: object) -> Ticket:
     return ticket
 
 
-def stop(name: str) -> None:
-    if relay := _relays.pop(name, None):
-        relay.abandoned = True
-        if relay.router.workers:
-            relay.router.workers.release()
-        if not relay.busy:
-            relay.router.close()
+def stop(*names: str) -> None:
+    """Returns at once, since Dask calls it from its event loop."""
+    for name in names:
+        if relay := _relays.pop(name, None):
+            relay.abandoned = True
+            threading.Thread(target=relay.close, daemon=True).start()
 
 
 def exchange(ticket: Ticket, messages: list[bytes]) -> bytes | None:
@@ -59,13 +63,8 @@ def exchange(ticket: Ticket, messages: list[bytes]) -> bytes | None:
     With no messages, wait for a new process's greeting.
     """
     relay = _relays[ticket.name]
-    relay.busy = True
-    try:
-        return _exchange(relay, messages)
-    finally:
-        relay.busy = False
-        if relay.abandoned:
-            relay.router.close()
+    with relay.in_use:
+        return None if relay.abandoned else _exchange(relay, messages)
 
 
 def _exchange(relay: _Relay, messages: list[bytes]) -> bytes | None:

@@ -66,23 +66,15 @@ class LocalWorkers:
         except OSError as error:
             raise PoolError(f"cannot start the workers: {error.strerror}") from None
 
-    @property
-    def pid(self) -> int:
-        return self._process.pid
-
     def status(self) -> int | None:
         """The supervisor's exit status, if it has ended."""
         return self._process.poll()
 
-    def release(self) -> None:
-        """Let them end, without waiting for it."""
+    def close(self) -> None:
         with suppress(OSError):
             self._lifeline.close()
         if sys.platform != "win32":  # a fork of the driver may hold the pipe open
             self._process.terminate()
-
-    def close(self) -> None:
-        self.release()
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(1.5)
         shutil.rmtree(self._folder, ignore_errors=True)

@@ -10,6 +10,7 @@ from typing import Any
 import zmq
 
 from protocol.connection import tcp_address
+from protocol.cores import allow_open_files
 from protocol.errors import InputError
 from protocol.keys import Key, default_folder, read_key
 from protocol.messages import MAX_MESSAGE_BYTES
@@ -21,6 +22,7 @@ from reliability_server.pool.settings import PoolTable
 
 _WAKE = "inproc://wake"
 _MOST_AT_ONCE = 4096
+_MOST_CONNECTIONS = 10_000
 _LOCAL_SOCKET_IS_A_FILE = sys.platform != "win32"
 # Plain ints: pyzmq's enums cost more than the calls that they go to.
 _MORE, _NO_WAIT = int(zmq.SNDMORE), int(zmq.NOBLOCK)
@@ -40,9 +42,10 @@ class Router:
         self.local = local
         self.door: str | None = None
         self.notices: list[str] = []
-        self.workers: LocalWorkers | None = None
+        self._workers: LocalWorkers | None = None
         self._doorkeeper: Doorkeeper | None = None
         self._waking = threading.Lock()
+        allow_open_files(local if listen is None else _MOST_CONNECTIONS)
         with ExitStack() as self._stack:
             self._open_sockets(table.heartbeat_timeout)
             if local:
@@ -52,7 +55,7 @@ class Router:
             if listen is not None:
                 self._listen(tcp_address(listen), keys or default_folder())
             if local:
-                self.workers = LocalWorkers(
+                self._workers = LocalWorkers(
                     local,
                     address,
                     key,
@@ -61,7 +64,7 @@ class Router:
                     backend=backend,
                     allow_code=allow_code,
                 )
-                self._stack.callback(self.workers.close)
+                self._stack.callback(self._workers.close)
             opened = self._stack.pop_all()
         self._stack = opened
 
@@ -88,7 +91,7 @@ class Router:
             self._waker.send(b"", _NO_WAIT)
 
     def check(self) -> None:
-        if self.workers and (status := self.workers.status()) is not None:
+        if self._workers and (status := self._workers.status()) is not None:
             raise PoolError(f"the local workers have ended, with status {status}")
 
     def close(self) -> None:

@@ -87,9 +87,11 @@ def test_ctrl_c_keeps_every_finished_run_of_a_long_batch(cluster, tmp_path):
     until(lambda: len(diary.runs()) == 6)
     second = betalink("run", diary.study, "--workers", 1)
     assert second.returncode == 2 and "in use by another run" in second.stderr
+    in_mid_run = betalink("export", diary.study).stdout
     driver.send_signal(signal.SIGINT)
     assert driver.wait(60) == 130
-    rows = list(csv.DictReader(io.StringIO(betalink("export", diary.study).stdout)))
+    assert betalink("export", diary.study).stdout == in_mid_run
+    rows = list(csv.DictReader(io.StringIO(in_mid_run)))
     assert [float(row["a"]) for row in rows] == diary.runs()[:5]
     assert all(float(row["r"]) == float(row["a"]) - float(row["b"]) for row in rows)
 

@@ -59,7 +59,7 @@ def test_a_finite_element_study_with_a_field_needs_no_leave_to_run_code(cluster,
     study = shutil.copy(EXAMPLES / "foundation.toml", tmp_path)
     driver = cluster.run(study, "--method", "form", "--workers", 0, "--listen", ANYWHERE)
     driver.says("Waiting for a worker at tcp://")
-    worker = cluster.worker(driver.address, "--wait", 1, code=False)
+    worker = cluster.worker(driver.address, "--wait", 3, code=False)
     local = Study.load(study).run(1, method="form", store=False).analyses[0]
     assert driver.analysis()["beta"] == pytest.approx(local.beta, rel=1e-12)
     assert worker.wait(60) == 0

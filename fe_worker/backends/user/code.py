@@ -78,7 +78,7 @@ class UserCode(MetaPathFinder):
     def running(self) -> Iterator[None]:
         if self.scratch is None:
             copies = {Path(os.path.relpath(path, self.folder)): path for path in self.known}
-            self.scratch = Scratch(self.context.workspace, copies)
+            self.scratch = Scratch(self.context.private or self.context.workspace, copies)
         watching = watching_reads(self.folder, self.unlisted.add, self.scratch.root)
         with self._installed(self.scratch.folder), watching:
             yield

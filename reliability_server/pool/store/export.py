@@ -3,9 +3,11 @@
 import csv
 import json
 import math
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
@@ -21,6 +23,8 @@ from reliability_server.pool.store.database import (
     connect,
     explaining,
 )
+
+_COPY_ATTEMPTS = 10
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,39 @@ def reading(folder: Path) -> Iterator[sqlite3.Connection]:
     if not path.is_file():
         raise InputError(f"there is no store in {folder}; run a study with a [model] first")
     try:
-        with explaining(path), closing(connect(path)) as db:
-            yield db
+        with ExitStack() as stack, explaining(path):
+            yield stack.enter_context(closing(_connect_or_copy(path, stack)))
     except StoreError as error:
         raise InputError(str(error)) from None
+
+
+def _connect_or_copy(path: Path, stack: ExitStack) -> sqlite3.Connection:
+    """A store that a run is using is read from a copy."""
+    try:
+        return connect(path)
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+            raise
+        copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), FILE_NAME)
+        if not any(_copy(path, copy) for _ in range(_COPY_ATTEMPTS)):
+            raise
+    return connect(copy)
+
+
+def _copy(path: Path, copy: Path) -> bool:
+    """Until the log starts afresh, which changes its header, it holds every page that changed."""
+
+    def header() -> bytes:
+        with open(f"{path}-wal", "rb") as log:
+            return log.read(32)
+
+    try:
+        before = header()
+        for suffix in ("", "-wal"):
+            shutil.copyfile(f"{path}{suffix}", f"{copy}{suffix}")
+        return header() == before
+    except OSError:
+        return False
 
 
 def list_models(db: sqlite3.Connection) -> list[Entry]:
