@@ -86,7 +86,7 @@ class Terrain:
             if len(np.unique(values)) > len(values) - 2:
                 break  # else it was rounded so coarsely that only a longer line shows it
         size = float(np.abs(values).max())
-        if not 0 < size < np.inf:
+        if not (size < np.inf and np.ptp(values) > 0):
             return False
         level = size * noise_level(values / size)
         slope = max(float(np.ptp(values)) / length * self.dimension**0.5, self.at_origin / 10)

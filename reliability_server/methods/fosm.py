@@ -1,12 +1,15 @@
 """The mean-value first-order second-moment method: G linearised at the means."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from protocol.arrays import Floats
 from protocol.model import Notice
-from reliability_server.design_points.point import norm
+from reliability_server.design_points.point import Stopped, norm
+from reliability_server.design_points.terrain import Terrain
+from reliability_server.evaluation.differences import Differences
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.methods.options import Options as CommonOptions
 from reliability_server.probability import normal
@@ -26,7 +29,7 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     if wild := [name for name, marginal in space.variables.items() if math.isinf(marginal.std)]:
         return no_answer("no_variance", f'{wild[0]} has no finite variance. Use method = "form".')
     u = space.to_standard(space.means()[None])
-    by_x = g.physical_gradients([g], u)[0, 0]
+    by_x = g.physical_gradients([g], u, _differences(g, u[0]))[0, 0]
     mean = float(g.values(u)[0])
     deviations = np.ones(g.dimension)
     deviations[: len(space.variables)] = [marginal.std for marginal in space.variables.values()]
@@ -69,6 +72,17 @@ _NOT_LINEAR = Notice(
     "This is not a linear limit state of normal variables, so the mean-value index may be far from "
     'the reliability index. Use method = "form" or "auto".',
 )
+
+
+def _differences(g: LimitState, u: Floats) -> Differences | None:
+    """A scheme that suits the noise, also where the model declares none."""
+    if g.exact_gradients:
+        return None
+    terrain = Terrain(g)
+    terrain.noise = float(g.noise(u[None])[0])
+    with suppress(Stopped):
+        terrain.plane(u)
+    return terrain.differences
 
 
 def _correlated(space: Space, effects: Floats) -> Floats:

@@ -163,7 +163,7 @@ class Uniform:
 
     def to_physical(self, z: Floats) -> Floats:
         inset = (self.upper - self.lower) * special.ndtr(-np.abs(z))
-        return np.where(z < 0, self.lower + inset, self.upper - inset)
+        return np.asarray(np.where(z < 0, self.lower + inset, self.upper - inset))
 
     def to_standard(self, x: Floats) -> Floats:
         left, right = shares(x, self.lower, self.upper)
@@ -232,7 +232,7 @@ def _gumbel_slope(z: Floats) -> Floats:
 
 def _from_gumbel(reduced: Floats) -> Floats:
     far = -special.ndtri_exp(-np.maximum(reduced, 40.0))
-    return np.where(reduced > 40, far, special.ndtri_exp(-quiet_exp(-reduced)))
+    return np.asarray(np.where(reduced > 40, far, special.ndtri_exp(-quiet_exp(-reduced))))
 
 
 def shares(x: Floats, lower: float, upper: float) -> tuple[Floats, Floats]:

@@ -38,7 +38,7 @@ def from_moments(
         case "beta":
             return _beta(mean, std, lower, upper)
     if mean <= lower:
-        raise ValueError(f"a {family} variable lies above {lower:g}, and so must its mean")
+        raise ValueError(f"the mean must lie above {lower:g}, where this {family} law starts")
     return _bounded_below(family, mean - lower, std / (mean - lower), lower)
 
 

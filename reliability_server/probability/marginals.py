@@ -143,7 +143,7 @@ def _matching_form(family: str, variable: VariableTable, given: set[str]) -> set
         extra = sorted(given - keys - truncating)
         if not missing and not extra:
             return keys
-        advice = f"give a {family} variable {_spell_forms(family)}"
+        advice = f"{family} takes {_spell_forms(family)}"
         spelt = ["cov" if key == "std" and variable.cov else key for key in extra]
         problems = [Problem((key,), f"does not apply here; {advice}") for key in spelt]
         problems += [Problem((key,), f"is missing; {advice}") for key in missing]
@@ -154,7 +154,7 @@ def _matching_form(family: str, variable: VariableTable, given: set[str]) -> set
 
 def _spell_forms(family: str) -> str:
     forms = [[key for key in form.split() if "?" not in key] for form in _FORMS[family]]
-    spelt = ", or ".join(" and ".join(keys) for keys in forms)
+    spelt = "; or ".join(" and ".join(filter(None, (", ".join(k[:-1]), k[-1]))) for k in forms)
     return spelt.replace("and std", "and std (or cov)")
 
 
@@ -169,7 +169,7 @@ def _by_moments(family: str, given: dict[str, float]) -> Marginal:
         mode = min(max(3 * mean - start - given["upper"], start), given["upper"])
         return families.Triangular(start, mode, given["upper"])
     if mean <= start:
-        raise ValueError(f"a {family} variable lies above {start:g}, and so must its mean")
+        raise ValueError(f"the mean must lie above {start:g}, where this {family} law starts")
     shape = 1 if family == "exponential" else 2
     return families.LogGumbel(shape, (mean - start) / math.gamma(1 + 1 / shape), start, -1, True)
 

@@ -60,6 +60,12 @@ def test_the_mean_value_index_depends_on_the_wording():
         assert codes(result) == {"not_linear"}
 
 
+@pytest.mark.parametrize(("method", "beta"), [("fosm", 3.536), ("form", 3.178), ("sorm", 3.2027)])
+def test_a_function_that_rounds_its_answer(method, beta):
+    result = analyse(lambda u1, u2: round(15 - (5 + u1 / 2) * (2 + u2 / 5), 4), method=method)
+    assert result.beta == pytest.approx(beta, abs=2e-3)
+
+
 def test_fosm_uses_pearsons_correlation_whatever_the_distributions():
     variables = {
         "R": {"distribution": "lognormal", "mean": 10, "std": 3},

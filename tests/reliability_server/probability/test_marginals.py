@@ -147,7 +147,7 @@ def test_spellings(spelling, family):
         ("normal", {"mean": 0, "std": 1, "shape": 2}, "shape: does not apply"),
         ("normal", {"mean": 0, "std": 1, "lower": 2, "upper": 1}, "upper: must be above"),
         ("normal", {"mean": 0, "std": 1, "lower": 90}, "no probability"),
-        ("lognormal", {"mean": -1, "std": 1}, "lies above 0"),
+        ("lognormal", {"mean": -1, "std": 1}, "must lie above 0"),
         ("lognormal", {"mean": 1, "std": 1, "upper": -1}, "no probability"),
         ("lognormal", {"log_mean": 1e3, "log_std": 1}, "too extreme"),
         ("lognormol", {"mean": 1, "std": 1}, "did you mean 'lognormal'"),
