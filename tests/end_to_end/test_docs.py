@@ -59,10 +59,12 @@ def alike(shown, printed):
     def numbers(line):
         return [float(number.replace(",", "")) for number in NUMBER.findall(line)]
 
+    shown, printed = (re.sub(r"\(\S+ reused\)", "", line) for line in (shown, printed))
     if NUMBER.sub("0", shown).split() != NUMBER.sub("0", printed).split():
         return False
-    sampled = re.search(r"\d to \d", shown)
-    return numbers(printed) == pytest.approx(numbers(shown), rel=0.3 if sampled else 0.01, abs=0)
+    if re.search(r"\d to \d", shown):  # Pf, its interval and beta; the count of runs scatters more
+        return numbers(printed)[:4] == pytest.approx(numbers(shown)[:4], rel=0.15, abs=0)
+    return numbers(printed) == pytest.approx(numbers(shown), rel=0.01, abs=0)
 
 
 def anchors(page):

@@ -1,4 +1,4 @@
-"""Each example can be copied out of the package, and is whole. Their numbers have their own tests."""
+"""Each example is whole once it is copied out. Their numbers have their own tests."""
 
 import tomllib
 
