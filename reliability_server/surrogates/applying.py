@@ -3,9 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import minimize
 
 from protocol.arrays import Floats
 from reliability_server.design_points import DesignPoint, find_design_point, find_design_points
+from reliability_server.design_points.point import Plane, norm
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.methods import sorm
 from reliability_server.results import Result
@@ -20,11 +22,32 @@ _NEAR = 0.5  # standard deviations, within which two limit states are the same o
 
 def design_point_of(surface: Polynomial) -> DesignPoint:
     """The one near the centre: far from its runs a polynomial has branches that mean nothing."""
-    return find_design_point(_as_limit_state(surface), surface.centre, tolerance=1e-6)
+    slope = norm(surface.slope)
+    if slope < 1e-6 * np.abs(surface.hessian).max() or slope == 0:
+        return find_design_point(_as_limit_state(surface), tolerance=1e-6)
+    on_surface = {
+        "type": "eq",
+        "fun": lambda u: surface.values(u[None]) / slope,
+        "jac": lambda u: surface.gradients(u[None]) / slope,
+    }
+    found = minimize(
+        lambda u: (u @ u / 2, u),
+        surface.centre,
+        jac=True,
+        method="SLSQP",
+        constraints=on_surface,
+        options={"ftol": 1e-12},
+    )
+    u = np.nan_to_num(found.x)
+    plane = Plane(u, float(surface.values(u[None])[0]), surface.gradients(u[None])[0])
+    good = plane.usable and abs(plane.gap) < 1e-6 and norm(plane.aside) < 1e-3
+    return DesignPoint("converged" if good else "no_surface", *plane, plane.distance if good else np.nan)
 
 
 def second_order(surface: Polynomial, point: DesignPoint, rng: np.random.Generator) -> Result:
-    g = _as_limit_state(surface)
+    """Without its bend along the normal the surface has the same curvatures, and one branch."""
+    across = np.eye(len(point.u)) - np.outer(point.alpha, point.alpha)
+    g = _as_limit_state(Polynomial(point.u, 0.0, point.gradient, across @ surface.hessian @ across))
     start = dict(zip(g.space.variables, point.u.tolist(), strict=True))
     return sorm.run(g, sorm.Options(start=start, probes=0), rng)
 
