@@ -41,7 +41,9 @@ def design_point_of(surface: Polynomial) -> DesignPoint:
     u = np.nan_to_num(found.x)
     plane = Plane(u, float(surface.values(u[None])[0]), surface.gradients(u[None])[0])
     good = plane.usable and abs(plane.gap) < 1e-6 and norm(plane.aside) < 1e-3
-    return DesignPoint("converged" if good else "no_surface", *plane, plane.distance if good else np.nan)
+    return DesignPoint(
+        "converged" if good else "no_surface", *plane, plane.distance if good else np.nan
+    )
 
 
 def second_order(surface: Polynomial, point: DesignPoint, rng: np.random.Generator) -> Result:

@@ -15,6 +15,7 @@ from reliability_server.surrogates.choosing import (
     probing_radius,
 )
 from reliability_server.surrogates.classifier import Classifier
+from reliability_server.surrogates.modes import with_modes
 from reliability_server.surrogates.population import DOUBT, Cloud, Population
 
 MOST_INPUTS = 200
@@ -27,7 +28,7 @@ class Learner:
 
     def __init__(self, g: LimitState, rng: np.random.Generator, batch_size: int = 1) -> None:
         self.g, self.rng, self.batch_size = g, rng, batch_size
-        self.classifier = Classifier(g)
+        self.classifier = Classifier(with_modes(g))
         self.population = Population(g.dimension, rng)
         self.cloud: Cloud
         self.points: Floats = np.empty((0, g.dimension))

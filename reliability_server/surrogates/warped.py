@@ -20,8 +20,9 @@ _FORMS: tuple[tuple[Kernel, str], ...] = (
     ("gaussian", "compressed"),
     ("matern52", "compressed"),
     ("matern52", "much compressed"),
+    ("gaussian", "noisy"),  # for noise that the solver does not own up to, as from remeshing
 )
-_FITTED_SHIFT = 2.0  # the evidence that one more fitted parameter gains by chance
+_HANDICAPS = {"logarithmic": 2.0, "noisy": 4.0}  # on the evidence, for one more fitted parameter
 
 
 def trend_of(space: Space) -> Trend:
@@ -60,6 +61,7 @@ def fit_forms(
     typical = float(np.median(np.abs(values))) or float(np.abs(values).max()) or 1.0
     scales: dict[str, Scale] = {
         "plain": Plain(),
+        "noisy": Plain(),
         "logarithmic": likeliest_logarithm(points, values),
         "compressed": Compressed(typical),
         "much compressed": Compressed(typical / 5),
@@ -73,9 +75,9 @@ def fit_forms(
             scale.apply(values),
             kernel=kernel,
             trend=trend,
-            noise=noise * float(np.median(slopes)),
+            noise=typical if name == "noisy" else noise * float(np.median(slopes)),
             start=earlier[index].kriging if earlier else None,
         )
         evidence = kriging.evidence + kriging.freedom * np.log(slopes).mean()
-        models.append(Warped(kriging, scale, evidence - _FITTED_SHIFT * (name == "logarithmic")))
+        models.append(Warped(kriging, scale, evidence - _HANDICAPS.get(name, 0.0)))
     return models

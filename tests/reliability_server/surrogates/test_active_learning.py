@@ -2,11 +2,14 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
+from benchmarks.active_learning import black_box
 from benchmarks.problems import PROBLEMS
 from benchmarks.shapes import SHAPES
 from protocol.errors import InputError
 from reliability_server import Study
 from reliability_server.methods import active_learning
+from reliability_server.surrogates.classifier import Classifier
+from reliability_server.surrogates.modes import with_modes
 from tests.support import limit_state
 
 NORMALS = {name: {"distribution": "normal", "mean": 0, "std": 1} for name in "abc"}
@@ -41,7 +44,7 @@ def codes(result):
 )
 def test_pf_in_few_runs(name):
     problem = (PROBLEMS | SHAPES)[name]
-    g = problem.limit_state()
+    g = black_box(problem)
     result = run(g)
     assert result.pf == pytest.approx(problem.pf, rel=0.05) and not result.warnings
     assert g.runs.evaluations <= 30 + g.dimension
@@ -51,7 +54,38 @@ def test_pf_in_few_runs(name):
 
 def test_a_steep_mode_that_no_gradient_shows():
     problem = SHAPES["steep hidden mode"]
-    assert run(problem.limit_state()).pf == pytest.approx(problem.pf, rel=0.1)
+    assert run(black_box(problem)).pf == pytest.approx(problem.pf, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [
+        ("min(3 - u1, 1e6 * (3 + u2), 4 - u1 * u2)", 3),
+        ("1 - abs(u1 - u2**-2) / limit", 2),
+        ("-2 * -max(u1, min(u2, 1 - (u1 - u2))) - limit * abs(-u2**2 + 1)", 6),
+        ("where(u1 < 0, u2, 1) - max(u1, 2**u2**2) / -(limit - 1)", 2),
+        ("u2 * max(u1, 1) + max(limit, 1) + min(u1, u2)**2", 1),
+        ("+".join(f"abs(u1 - {k})" for k in range(10)), 1),
+    ],
+)
+def test_a_formula_s_modes_make_up_the_same_function(text, count):
+    g = limit_state(text, 2, constants={"limit": 3.0})
+    classifier, u = Classifier(with_modes(g)), np.random.default_rng(0).standard_normal((50, 2))
+    assert len(classifier.states) == count
+    assert classifier.combine(g.joint_values(list(classifier.states.values()), u)) == pytest.approx(
+        g.values(u)
+    )
+
+
+def test_modes_in_different_units():
+    result = in_study({"g": "min(3.8 - a, 1e6 * (3.5 + b), 1 - abs(c) / 4)"})
+    assert result.pf == pytest.approx(ndtr(-3.8) + ndtr(-3.5) + 2 * ndtr(-4), rel=0.03)
+    assert result.evaluations < 30
+
+
+def test_noise_that_the_solver_does_not_declare():
+    result = in_study({"g": "3 - (a + b + c) / sqrt(3) + 0.01 * sin(1e7 * a)"})
+    assert result.pf == pytest.approx(ndtr(-3), rel=0.05) and result.evaluations < 60
 
 
 @pytest.mark.parametrize("kind", ["scaled_down", "scaled_up"])
