@@ -5,6 +5,7 @@
 The peers keep no store. Linux and macOS only.
 """
 
+import json
 import multiprocessing
 import os
 import signal
@@ -164,6 +165,9 @@ def throughput():
         *peers,
     )
     yield "The same with `vectorised = true`", "", rate(betalink(trivial, 2, True, True)), "", ""
+    analysis = monte_carlo("trivial", 10**6, 2)
+    cell = f"{analysis['evaluations'] / analysis['seconds']:,.0f}"
+    yield "Not vectorised, through `betalink run`, for 1e6 samples", "≥ 100,000", cell, "", ""
 
 
 _backend = None
@@ -229,6 +233,18 @@ def busy():
 
     ways = betalink(sleepy, 64, True), processes(sleepy, 64), dask(sleepy, 2, threads=32)
     yield "64 workers busy, on runs that sleep 0.2 s", "≥ 90 %", *map(share, ways)
+    analysis = monte_carlo("sleepy", 4000, 64)
+    cell = f"{100 * analysis['evaluations'] * 0.2 / 64 / analysis['seconds']:.1f} %"
+    yield "The same through `betalink run`, for 4,000 Monte Carlo samples", "≥ 90 %", cell, "", ""
+
+
+def monte_carlo(function, samples, workers):
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["--json", "--workers", str(workers), "--set", "model.vectorised=false"]
+        done = subprocess.run(
+            [*run_command(folder, function, samples), *flags], capture_output=True
+        )
+    return json.loads(done.stdout)["analyses"][0]
 
 
 def run_command(folder, function, samples):

@@ -12,7 +12,7 @@ def model_schemas() -> list[dict[str, Any]]:
     schemas = []
     for name in sorted(entry_points(group="betalink.backends").names):
         keys = find_backend(name).keys
-        schema = schema_of(keys) if keys else {"type": "object", "properties": {}}
+        schema: dict[str, Any] = schema_of(keys) if keys else {"type": "object", "properties": {}}
         schema["properties"]["backend"] = {"const": name}
         schema["required"] = sorted({"backend", *schema.get("required", ())})
         schemas.append(schema)

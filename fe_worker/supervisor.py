@@ -30,6 +30,7 @@ _GRACE_SECONDS = 0.7  # for a back end to close, once asked
 _RESTART_SECONDS = 0.1  # between two starts in one place, at the least
 # A back end may exit with any status, so a worker that means to end leaves a file that says so.
 _ENDED = "ended"
+_PARENT = os.getppid()
 
 
 class _Slot:
@@ -87,7 +88,11 @@ def _pause(slots: list[_Slot], lifeline: int | None) -> bool:
             return lifeline is None or bool(_peek(lifeline))
         except OSError:
             return False
-    return lifeline not in wait(sentinels if lifeline is None else [*sentinels, lifeline], 0.2)
+    if lifeline is None:
+        wait(sentinels, 0.2)
+        return True
+    # A fork of the driver may hold the pipe open after the driver has gone.
+    return lifeline not in wait([*sentinels, lifeline], 0.2) and os.getppid() == _PARENT
 
 
 if sys.platform == "win32":

@@ -92,7 +92,8 @@ def _union(kinds: tuple[Any, ...]) -> Reader:
 
 def _record(kind: Any) -> Reader:
     """Unknown keys are passed over, so that a later release can add optional ones."""
-    parts = {f.name: (_plain_types(f.type), reader_for(f.type)) for f in fields(kind)}
+    kinds: dict[str, Any] = {f.name: f.type for f in fields(kind)}
+    parts = {name: (_plain_types(part), reader_for(part)) for name, part in kinds.items()}
     required = {f.name for f in fields(kind) if f.default is f.default_factory is MISSING}
 
     def read(value: Any) -> Any:

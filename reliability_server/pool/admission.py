@@ -16,6 +16,7 @@ from protocol.keys import Key, is_key, read_key, write_key, write_private
 from protocol.text import read_text
 
 ADMITTED = "admitted.txt"
+LOCAL_DOMAIN = b"local"  # of the Unix socket, which its folder guards
 _HEADING = "# Who may connect: role (worker or client), public key, name.\n"
 
 
@@ -94,8 +95,10 @@ class Doorkeeper:
     def _answer(self, socket: "zmq.Socket[bytes]") -> None:
         with socket, suppress(zmq.ContextTerminated):
             while True:
-                version, request, _, origin, _, mechanism, *keys = socket.recv_multipart()
-                role = self._role_of(z85.encode(keys[0]).decode()) if mechanism == b"CURVE" else ""
+                version, request, domain, origin, _, mechanism, *keys = socket.recv_multipart()
+                role = "local" if domain == LOCAL_DOMAIN else ""
+                if mechanism == b"CURVE":
+                    role = self._role_of(z85.encode(keys[0]).decode())
                 if not role:
                     self._notices.append(
                         f"Refused a key that is not admitted, from {origin.decode()}."

@@ -14,7 +14,7 @@ from protocol.cores import allow_open_files
 from protocol.errors import InputError
 from protocol.keys import Key, default_folder, read_key
 from protocol.messages import MAX_MESSAGE_BYTES
-from reliability_server.pool.admission import Doorkeeper, read_admitted
+from reliability_server.pool.admission import LOCAL_DOMAIN, Doorkeeper, read_admitted
 from reliability_server.pool.errors import PoolError
 from reliability_server.pool.launcher import LocalWorkers, private_folder
 from reliability_server.pool.links import Delivery
@@ -45,9 +45,13 @@ class Router:
         self._workers: LocalWorkers | None = None
         self._doorkeeper: Doorkeeper | None = None
         self._waking = threading.Lock()
+        self._wait = 0  # milliseconds, as the socket has it
         allow_open_files(local if listen is None else _MOST_CONNECTIONS)
         with ExitStack() as self._stack:
             self._open_sockets(table.heartbeat_timeout)
+            if listen is not None or not _LOCAL_SOCKET_IS_A_FILE:
+                self._doorkeeper = Doorkeeper(self._context, self.notices)
+                self._socket.zap_domain = LOCAL_DOMAIN
             if local:
                 folder = private_folder()
                 self._stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -108,7 +112,8 @@ class Router:
             frames.append(self._socket.recv(copy=False))
         if len(frames) != 2 or not len(frames[1]):  # an empty message only wakes
             return []
-        return [Delivery(frames[0].bytes, self._role_of(frames[1]), frames[1].bytes)]
+        role = self._role_of(frames[1])
+        return [Delivery(frames[0].bytes, role, frames[1].bytes)] if role else []
 
     def _open_sockets(self, heartbeat_timeout: float) -> None:
         self._context = zmq.Context()
@@ -123,7 +128,7 @@ class Router:
         socket.heartbeat_ivl = int(min(250 * heartbeat_timeout, 2000))
         socket.heartbeat_timeout = int(1000 * heartbeat_timeout)
         socket.bind(_WAKE)
-        socket.rcvtimeo = self._wait = 0
+        socket.rcvtimeo = self._wait
         self._waker = self._stack.enter_context(self._context.socket(zmq.DEALER))
         self._waker.linger = 0
         self._waker.connect(_WAKE)
@@ -145,8 +150,7 @@ class Router:
 
     def _guard(self, key: Key) -> Doorkeeper:
         """Addresses bound from now on need CURVE, and a key that the doorkeeper admits."""
-        if self._doorkeeper is None:
-            self._doorkeeper = Doorkeeper(self._context, self.notices)
+        assert self._doorkeeper is not None
         self._socket.curve_secretkey = key.secret.encode()
         self._socket.curve_server = True
         self._socket.zap_domain = b"betalink"
@@ -161,10 +165,12 @@ class Router:
         return self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def _role_of(self, frame: zmq.Frame) -> Any:
-        if self._doorkeeper is not None:
-            with suppress(zmq.ZMQError):  # the local socket has no handshake, so no user
-                return frame.get("User-Id")
-        return "local"
+        """Where there is TCP, only what the doorkeeper has vouched for is heard."""
+        if self._doorkeeper is None:
+            return "local"
+        with suppress(zmq.ZMQError):
+            return frame.get("User-Id")
+        return None
 
 
 def _numeric(address: str) -> str:

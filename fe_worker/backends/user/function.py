@@ -69,8 +69,10 @@ class UserFunction:
 
 
 def _as_floats(given: Any, names: tuple[str, ...]) -> list[float]:
-    found = list(map(given.get, names)) if type(given) is dict else [given] * (len(names) == 1)
-    for value in found or [None]:
+    found: list[Any] = list(map(given.get, names)) if type(given) is dict else [given]
+    if len(found) != len(names):
+        return list(read_responses(given, names))
+    for value in found:
         if not isinstance(value, float):
             return list(read_responses(given, names))
     return found
