@@ -1,6 +1,7 @@
 """Text files as people save them."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -14,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTES = re.compile(r"[\udc80-\udcff]+")
 
 
 def encoding_of(data: bytes) -> str:
@@ -35,8 +37,18 @@ def encoding_of(data: bytes) -> str:
 
 def decode(data: bytes) -> str:
     """Text with `\\n` line ends and composed accents. Raises UnicodeDecodeError."""
-    text = data.decode(encoding_of(data)).lstrip("\ufeff").removesuffix("\x1a")
+    encoding = encoding_of(data)
+    if encoding in ("cp1252", "utf-8-sig"):
+        # Two editors may have saved the file in turn, so what is valid UTF-8 is read as such.
+        text = _STRAY_BYTES.sub(_as_windows_1252, data.decode(errors="surrogateescape"))
+    else:
+        text = data.decode(encoding)
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252")
 
 
 def read_text(path: Path, max_bytes: int) -> str:

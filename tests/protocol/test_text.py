@@ -16,6 +16,10 @@ def test_files_as_people_save_them(encoding, line_end):
     assert decode(TEXT.replace("\n", line_end).encode(encoding)) == TEXT
 
 
+def test_a_stray_byte_does_not_garble_the_rest():
+    assert decode("σ = 1 # Träger".encode() + " à 5 €".encode("cp1252")) == "σ = 1 # Träger à 5 €"
+
+
 def test_accents_are_composed():
     assert decode(unicodedata.normalize("NFD", TEXT).encode()) == TEXT
 
