@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -36,7 +37,9 @@ class HostedModel:
         self.loaded: Loaded | None = None
         self.columns: int | None = None  # known once the fields are
         name = load.spec.table.get("backend")
-        self._kind = find_backend(name)
+        if not isinstance(name, str):
+            find_backend(name)  # which says what is wrong
+        self._kind, self._identity = _installed(name)
         if self._kind.runs_code and not host.allow_code:
             raise NotAllowed(
                 f"the {name} back end runs code, or reaches addresses, that the study chooses, "
@@ -66,7 +69,7 @@ class HostedModel:
         self.loaded = Loaded(
             self.load.model,
             backend.description,
-            self._identity(),
+            self._identity,
             dict(self.files.digests),
             bool(backend.vectorised),
         )
@@ -82,7 +85,17 @@ class HostedModel:
                 self.backend.close()
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def _identity(self) -> str:
-        name = self.load.spec.table["backend"]
-        package = metadata.entry_points(group="betalink.backends")[name].dist
-        return f"{name} {package.version if package else ''}"
+
+def warm_up(name: str) -> None:
+    """Do before a fork what every worker would otherwise do for itself."""
+    with suppress(Exception):  # a worker will tell the driver what is wrong
+        if keys := _installed(name)[0].keys:
+            keys.model_rebuild()
+
+
+@cache
+def _installed(name: str) -> tuple[type[Backend], str]:
+    """A back end, and its name with the version of its package."""
+    kind = find_backend(name)
+    package = metadata.entry_points(group="betalink.backends")[name].dist
+    return kind, f"{name} {package.version if package else ''}"

@@ -26,15 +26,13 @@ def _supervise() -> int:
     # Modules that the driver's script can import, a model can import too.
     sys.path += [entry for entry in told["path"] if entry not in sys.path]
 
-    from fe_worker.backends import find_backend
-    from fe_worker.hosting import Host
+    from fe_worker.hosting import Host, warm_up
     from fe_worker.loop import Orders
     from fe_worker.supervisor import START_METHOD, supervise
     from protocol.keys import Key
 
-    if START_METHOD == "fork":
-        with suppress(Exception):  # a worker will tell the driver what is wrong
-            find_backend(told["backend"])
+    if START_METHOD == "fork" and told["backend"]:
+        warm_up(told["backend"])
     folder = Path(told["folder"])
     workspace = Path(mkdtemp(prefix="betalink-work-", dir=folder.parent))
     host = Host(folder, workspace, told["allow_code"], shares_disk=True)

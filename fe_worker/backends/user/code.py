@@ -153,16 +153,17 @@ class UserCode(MetaPathFinder):
                 sys.meta_path.remove(self)
                 if len(sys.modules) != count:
                     loaded = list(sys.modules.items())
-                    self.modules = {n: m for n, m in loaded if self._is_own(n, m, roots)}
+                    files = set(map(str, self.known | self.unlisted))
+                    self.modules = {n: m for n, m in loaded if self._is_own(n, m, roots, files)}
                 for name in self.modules:
                     sys.modules.pop(name, None)
                 sys.modules.update(hidden)
 
-    def _is_own(self, name: str, module: ModuleType, roots: set[str]) -> bool:
+    def _is_own(self, name: str, module: ModuleType, roots: set[str], files: set[str]) -> bool:
         if name.partition(".")[0] in roots or name in self.modules:
             return True
-        file = Path(str(getattr(getattr(module, "__spec__", None), "origin", "")))
-        return file in self.known or file in self.unlisted
+        origin = str(getattr(getattr(module, "__spec__", None), "origin", ""))
+        return origin in files or os.path.normpath(origin) in files
 
     def _ask_for(self, path: Path) -> Path | None:
         with suppress(InputError):
