@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from reliability_server.cli import cluster, examples, service, studies
+from reliability_server.cli import cluster, examples, report, service, studies
 
 app = typer.Typer(
     help="How likely is a structure to fail, given its finite element model and what is uncertain?",
@@ -22,6 +22,7 @@ app = typer.Typer(
 _COMMANDS: list[Callable[..., None]] = [
     studies.run,
     studies.check,
+    report.report,
     examples.init,
     studies.schema,
     cluster.export,

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -87,7 +87,8 @@ def run_study(
 ) -> Results:
     with _started(source, settings, progress, method, seed) as setup:
         results = run_analyses(setup)
-        return results if settings.results is None else save(results, setup, settings.results)
+        place = settings.results
+        return results if place is None else save(results, setup, place, settings.store)
 
 
 def check_study(source: Source, settings: PoolSettings, progress: Progress) -> Check:
@@ -95,16 +96,41 @@ def check_study(source: Source, settings: PoolSettings, progress: Progress) -> C
         return check_model(setup)
 
 
-def save(results: Results, setup: Setup, place: Path) -> Results:
-    """Write the results folder. If that fails the results are still given, with a warning."""
+def save(results: Results, setup: Setup, place: Path, reuse: bool = True) -> Results:
+    """Write the results, then their report. Whatever fails, they are still given, with a warning.
+
+    `reuse` lets the pictures of an earlier report stand for model runs.
+    """
+    if left := folder.remove_report(place):
+        message = f"Files of an earlier run could not be removed: {', '.join(left)}. Delete them."
+        results = _warned(results, Notice("stale_report", message))
     try:
         folder.write_results(place, results)
     except OSError as error:
-        notice = Notice(
-            "not_saved", f"The results could not be saved in {place}: {error.strerror}."
-        )
-        return replace(results, warnings=(*results.warnings, notice))
+        message = f"The results could not be saved in {place}: {error.strerror}."
+        return _warned(results, Notice("not_saved", message))
+    try:
+        from reliability_server.report.files import earlier_pictures, write_report
+        from reliability_server.report.pictures import take_pictures
+
+        pictures, notices = take_pictures(results, setup, earlier_pictures(place) if reuse else ())
+        if notices:
+            folder.write_results(place, results := _warned(results, *notices))
+        write_report(place, setup, pictures)
+    except Exception as error:
+        if os.environ.get("BETALINK_DEBUG") and not isinstance(error, OSError):
+            raise
+        cause = error.strerror if isinstance(error, OSError) else f"{type(error).__name__}: {error}"
+        message = f"The results are saved, but their report could not be written ({cause})."
+        results = _warned(results, Notice("no_report", message))
+        folder.remove_report(place)
+        with suppress(OSError):
+            folder.write_results(place, results)
     return results
+
+
+def _warned(results: Results, *notices: Notice) -> Results:
+    return replace(results, warnings=(*results.warnings, *notices))
 
 
 @contextmanager

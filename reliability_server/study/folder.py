@@ -1,11 +1,16 @@
-"""The results folder, and `results.json` in it."""
+"""The results folder, and the files in it."""
 
+import hashlib
 import json
 import os
 from pathlib import Path
 
 from protocol.errors import InputError
 from reliability_server.results import Results
+
+RESULTS = "results.json"
+REPORT = "report.html"
+RECORD = "report.npz"  # what the report is rebuilt from, beside the results
 
 
 def prepare(folder: Path) -> None:
@@ -30,14 +35,28 @@ def write_whole(path: Path, data: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def remove_report(folder: Path) -> list[str]:
+    """Remove what shows earlier results, and name whatever will not go."""
+    left = []
+    for path in (folder / REPORT, *sorted(folder.glob("design-point-[1-9]*.vtu"))):
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            left.append(f"{path} ({error.strerror})")
+    return left
+
+
 def write_results(folder: Path, results: Results) -> None:
-    write_whole(folder / "results.json", results.to_json().encode())
+    write_whole(folder / RESULTS, results.to_json().encode())
 
 
-def read_results(folder: Path) -> Results:
-    path = folder / "results.json"
+def read_results(folder: Path) -> tuple[Results, str]:
+    """The results, and a digest of them but for the run's warnings, which may be added later."""
+    path = folder / RESULTS
     try:
-        return Results.from_data(json.loads(path.read_bytes()))
+        data = json.loads(path.read_bytes())
+        digest = hashlib.sha256(json.dumps(data | {"warnings": []}).encode()).hexdigest()
+        return Results.from_data(data), digest
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; run the study first") from None
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from protocol.errors import InputError
-from protocol.model import Description, ModelSpec, Notice
+from protocol.model import Description, FieldBasis, ModelSpec, Notice
 from reliability_server.evaluation.chain import Chain
 from reliability_server.evaluation.failed_runs import FailedRuns
 from reliability_server.evaluation.function_model import FunctionModel
@@ -31,6 +31,7 @@ class Setup:
     progress: Progress
     fields: dict[str, dict[str, Any]] = field(default_factory=dict)  # each expansion's figures
     warnings: tuple[Notice, ...] = ()  # those that bear on every analysis
+    bases: dict[str, FieldBasis] = field(default_factory=dict)
 
     def limit_state(
         self, name: str, definition: Definition, options: Options, needs_model: bool = True
@@ -71,7 +72,7 @@ def set_up(plan: Plan, opener: Opener, progress: Progress) -> Iterator[Setup]:
         terms = {name: basis.terms for name, basis in expansion.bases.items()}
         space = Space(plan.variables, plan.variable_pairs, terms, expansion.mixing)
         warnings = (*description.warnings, *expansion.warnings)
-        yield Setup(plan, model, space, progress, expansion.summary, warnings)
+        yield Setup(plan, model, space, progress, expansion.summary, warnings, expansion.bases)
 
 
 def raise_all_faults(plan: Plan, opener: Opener) -> None:

@@ -1,0 +1,185 @@
+"""A study's inputs and the software that ran it, as the report's tables."""
+
+import hashlib
+import json
+import math
+import platform
+import re
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from protocol.errors import Key, dotted
+from protocol.formula import Formula
+from reliability_server.report.markup import shortened
+from reliability_server.study.analyses import Analysis
+from reliability_server.study.plan import Plan
+from reliability_server.study.setup import Setup
+from reliability_server.summary import numbers
+
+_LIBRARIES = ("numpy", "scipy", "scikit-fem", "meshio", "pydantic", "pyzmq", "msgpack")
+_MOST_ROWS = 500  # of the correlation and the model; the variables and constants are all listed
+_MOST_ITEMS = 60
+_LONGEST = 2000
+_PERCENTILES = np.array([-1.6448536269514729, 1.6448536269514729])
+_KEYS = ["", ""]  # the heading of a table of keys and values
+
+
+def input_tables(setup: Setup) -> dict[str, list[list[str]]]:
+    plan = setup.plan
+    constants = [[name, spelt(value)] for name, value in plan.constants.items()]
+    pairs = sorted([*plan.variable_pairs, *plan.field_pairs], key=lambda pair: -abs(pair[2]))
+    correlation = [[f"{a} and {b}", spelt(pearson)] for a, b, pearson in pairs]
+    return {
+        "Changed from the study file": [_KEYS, *_changes(plan)],
+        "Limit states, which fail at 0 or below": [_KEYS, *_limit_states(plan)],
+        "Variables": list(_variables(plan)),
+        "Correlation (Pearson's)": [_KEYS, *_capped(correlation)],
+        "Fields": list(_fields(setup)),
+        "Constants": [_KEYS, *constants],
+        "Model": [_KEYS, *_capped(list(_entries(plan.table.model or {}, ())))],
+    }
+
+
+def settings_of(analysis: Analysis) -> str:
+    """With the defaults."""
+    return _assignments(
+        {key: value for key, value in analysis.options if value not in (None, [], {})}
+    )
+
+
+def origin(setup: Setup) -> dict[str, str]:
+    source = setup.plan.source
+    return {
+        "SHA-256 of the study's text": source.text and _digest(source.text),
+        "Solver": _solver(setup),
+        "Betalink": _version("betalink"),
+        "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
+        "Libraries": ", ".join(f"{name} {_version(name)}" for name in _LIBRARIES),
+    }
+
+
+def spelt(value: Any) -> str:
+    """As the study file would have it, to all its digits."""
+    if isinstance(value, np.ndarray | np.generic):
+        return spelt(value.tolist())
+    if isinstance(value, Mapping):
+        return f"{{ {_assignments(value)} }}"
+    if isinstance(value, list | tuple):
+        rest = f", ... ({len(value):,} in all)" if len(value) > _MOST_ITEMS else ""
+        return f"[{', '.join(map(spelt, value[:_MOST_ITEMS]))}{rest}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        return _number(value)
+    text = value.text if isinstance(value, Formula) else str(value)
+    # A report is passed around, so an address loses its password.
+    return json.dumps(re.sub(r"(?<=://)[^/\s]*@", "", text), ensure_ascii=False)
+
+
+def _number(value: float) -> str:
+    if isinstance(value, int) or abs(value) < 1e7:
+        return repr(value).removesuffix(".0")
+    return np.format_float_scientific(value, trim="-").replace("e+0", "e").replace("e+", "e")
+
+
+def _assignments(entries: Mapping[str, Any]) -> str:
+    text = ", ".join(f"{key} = {spelt(value)}" for key, value in entries.items())
+    return shortened(text, _LONGEST)
+
+
+def _capped(rows: list[list[str]]) -> list[list[str]]:
+    rest = len(rows) - _MOST_ROWS
+    return [*rows[:_MOST_ROWS], [f"and {rest:,} more", ""]] if rest > 0 else rows
+
+
+def _changes(plan: Plan) -> Iterator[list[str]]:
+    source = plan.source
+    for key in source.overridden:
+        value: Any = source.tables
+        try:
+            for part in key:
+                value = value[part]
+        except (LookupError, TypeError):
+            continue  # a later change replaced the table that held it
+        yield [dotted(key), shortened(spelt(value), _LONGEST)]
+    if str(plan.table.seed) != str(source.tables.get("seed", 0)):
+        yield ["--seed", str(plan.table.seed)]
+    if plan.analyses[0].key == ("--method",):
+        yield ["--method", plan.analyses[0].method]
+
+
+def _limit_states(plan: Plan) -> Iterator[list[str]]:
+    for name, definition in plan.limit_states.items():
+        text = definition.formula.text
+        if definition.system:
+            text = f"a {definition.system} system of {', '.join(definition.components)}"
+        elif function := plan.functions.get(name):
+            text = f"the Python function {getattr(function, '__name__', type(function).__name__)}"
+        yield [name, shortened(text, _LONGEST)]
+
+
+def _variables(plan: Plan) -> Iterator[list[str]]:
+    yield ["Name", "Distribution", "Given as", "Mean", "Std", "5 %", "95 %"]
+    for name, marginal in plan.variables.items():
+        entry = plan.table.variables[name]
+        if isinstance(entry, Mapping):
+            given = dict(entry)
+            law = [str(given.pop("distribution")), _assignments(given)]
+        else:
+            law = _foreign(entry)
+        # A law without a variance may have no mean either; the marginal then holds its median.
+        moments = [marginal.mean, marginal.std] if math.isfinite(marginal.std) else [None, None]
+        figures = [*moments, *marginal.to_physical(_PERCENTILES.copy()).tolist()]
+        yield [name, *law, *map(numbers, figures)]
+
+
+def _foreign(law: Any) -> list[str]:
+    if not hasattr(law, "dist"):
+        return ["scipy.stats", shortened(str(law), 200)]
+    given = [*map(spelt, law.args), _assignments(law.kwds)]
+    return [f"scipy.stats.{law.dist.name}", ", ".join(filter(None, given))]
+
+
+def _fields(setup: Setup) -> Iterator[list[str]]:
+    yield ["Name", "Distribution", "Given as", "Expansion", "Terms", "Variance error"]
+    for name, table in setup.plan.fields.items():
+        given = {"correlation": table.correlation} | setup.plan.table.fields[name]
+        given = {key: given[key] for key in given if key not in ("distribution", "expansion")}
+        found = setup.fields[name]
+        expansion = [found["name"], str(found["terms"]), f"{100 * found['variance_error']:.3g} %"]
+        yield [name, table.distribution, _assignments(given), *expansion]
+
+
+def _entries(table: Mapping[str, Any], key: Key) -> Iterator[list[str]]:
+    """A row for each key, each key of a table, and each item of a list of tables."""
+    for name, value in table.items():
+        if isinstance(value, Mapping) and not key:
+            yield from _entries(value, (name,))
+        elif isinstance(value, list) and value and all(isinstance(v, Mapping) for v in value):
+            yield from ([dotted((*key, name, k)), _assignments(v)] for k, v in enumerate(value))
+        else:
+            yield [dotted((*key, name)), shortened(spelt(value), _LONGEST)]
+
+
+def _solver(setup: Setup) -> str:
+    if setup.model is None or setup.plan.table.model is None:
+        return ""
+    backend = setup.plan.table.model["backend"]
+    version = setup.model.description.version
+    if backend == "skfem":
+        version = f"Betalink's own, on scikit-fem {_version('scikit-fem')}"
+    return f"back end {backend}: {version or 'it names no version'}"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "absent"

@@ -1,0 +1,157 @@
+"""The figures of a picture: the mesh, its fields, and its deformed shape or temperature."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from protocol.arrays import Floats
+from reliability_server.report.charts import Series, chart, round_step
+from reliability_server.report.colours import BAR_HEIGHT, Scale
+from reliability_server.report.markup import Content, figure, tag
+from reliability_server.report.record import Picture
+from reliability_server.report.scene import WIDTH, Scene
+from reliability_server.report.shapes import Shapes, in_space, motions, shapes_of
+from reliability_server.report.symbols import load_marks, support_marks
+
+_MOST_FIELDS = 4
+_VISIBLE_MOVE = 0.07  # of the model's size
+# What colours a deformed shape: the first of these that the model has, and is not 0.
+_STRESSES = {"von_mises": "von Mises stress", "moment": "Bending moment", "stress": "Axial stress"}
+
+
+class Views:
+    def __init__(self, picture: Picture) -> None:
+        self._picture = picture
+        self._shapes = shapes_of(picture)
+        self._points = in_space(picture.points)
+        self._axes = picture.points.shape[1]
+        self._up = self._upright_axis() if self._axes == 3 else None
+
+    def mesh(self) -> Content:
+        picture, shapes, points = self._picture, self._shapes, self._points
+        scene = Scene(points, self._up, margin=42)
+        blank = np.full(len(shapes.cells), np.nan)
+        scale = Scale(blank) if shapes.kind == "faces" else Scale(blank, plain=(110, 122, 136))
+        axes = self._axes if "displacement" in picture.point_data else 0
+        hidden, loads = scene.hidden(shapes, points), picture.point_data["loads"].astype(float)
+        content = [
+            scene.draw(shapes, points, blank, scale),
+            support_marks(scene, points, picture.point_data["supports"] != 0, axes, hidden),
+            load_marks(scene, points, loads, axes, hidden),
+            scene.triad(self._axes),
+        ]
+        caption = f"{self._extent()} {self._symbols(loads, axes)}"
+        caption += " Pale marks lie behind." * bool(hidden.any())
+        return figure(content, WIDTH, scene.height, caption)
+
+    def solution(self) -> Iterator[Content]:
+        picture = self._picture
+        yield tag("h3", f"At {picture.where}")
+        for name, values in list(picture.fields.items())[:_MOST_FIELDS]:
+            yield self._field(name, values.astype(float))
+        if (rest := len(picture.fields) - _MOST_FIELDS) > 0:
+            yield tag("p", f"{rest} more fields are not drawn.", class_="note")
+        if "temperature" in picture.point_data:
+            yield self._temperature(picture.point_data["temperature"].astype(float))
+        if "displacement" in picture.point_data:
+            yield self._deformed()
+
+    def _upright_axis(self) -> int:
+        """The one of z and y at whose foot the supports are; else z for members, y for solids."""
+        if (supports := self._picture.point_data.get("supports")) is not None:
+            heights = self._points - self._points.min(axis=0)
+            for axis in (2, 1):
+                highest = heights[supports.any(axis=1), axis].max(initial=0.0)
+                if highest < 0.01 * heights[:, axis].max():
+                    return axis
+        return 2 if self._shapes.kind == "members" else 1
+
+    def _extent(self) -> str:
+        picture = self._picture
+        kinds = ", ".join(dict.fromkeys(kind for kind, _ in picture.cells))
+        ends = zip("xyz", picture.points.min(axis=0), picture.points.max(axis=0), strict=False)
+        spans = ", ".join(f"{name} from {low:z.6g} to {high:z.6g}" for name, low, high in ends)
+        return (
+            f"The mesh: {picture.size:,} cells ({kinds}), {len(picture.points):,} nodes; {spans}."
+        )
+
+    def _symbols(self, loads: Floats, axes: int) -> str:
+        if not axes:
+            return "Squares: held temperature. Rings: heat input or convection."
+        sums = loads[:, :axes].sum(axis=0)
+        sums[abs(sums) <= 1e-6 * abs(loads[:, :axes]).sum()] = 0
+        text = "Triangles: supports, pointing along the direction held."
+        if loads[:, :axes].any():
+            total = ", ".join(f"{part:.4g}" for part in sums)
+            text += f" Arrows: nodal forces, which add up to ({total}) at {self._picture.where}."
+        if self._picture.point_data["supports"][:, axes:].any():
+            text += " Squares: held rotation."
+        return f"{text} Rings: nodal moments." if loads[:, axes:].any() else text
+
+    def _field(self, name: str, by_cell: Floats) -> Content:
+        how = "where the solver takes it" if self._shapes.kind == "points" else "by cell"
+        caption, values = f"The field {name}, {how}.", by_cell[self._shapes.cells]
+        centres = self._points[self._shapes.nodes].mean(axis=1)
+        if self._shapes.kind != "faces" and (profile := _profile(centres, values, name, caption)):
+            return profile
+        return self._coloured(self._shapes, self._points, values, Scale(by_cell), name, caption)
+
+    def _temperature(self, by_node: Floats) -> Content:
+        if profile := _profile(self._points, by_node, "Temperature", "The temperature."):
+            return profile
+        values, caption = by_node[self._shapes.nodes].mean(axis=1), "The temperature, by cell."
+        scale = Scale(by_node)
+        return self._coloured(self._shapes, self._points, values, scale, "Temperature", caption)
+
+    def _deformed(self) -> Content:
+        shapes, points, moves = motions(self._picture, self._shapes)
+        nodal = np.linalg.norm(self._picture.point_data["displacement"].astype(float), axis=1).max()
+        if not 0 < (largest := np.linalg.norm(moves, axis=1).max()) < math.inf:
+            return tag("p", "Nothing moves under the static loads.", class_="note")
+        factor = round_step(_VISIBLE_MOVE / 1.5 * np.ptp(points, axis=0).max() / largest)
+        caption = (
+            f"The deformed shape, with displacements drawn {factor:,.12g} times as large, and the "
+            f"unloaded one in grey. The largest displacement of a node is {nodal:.4g}."
+        )
+        if shapes is not self._shapes:
+            caption += " Members bend with their nodes: hinges and sag between nodes do not show."
+        data = self._picture.cell_data
+        key = next((key for key in _STRESSES if key in data and data[key].any()), None)
+        by_cell = data[key].astype(float) if key else np.zeros(self._picture.size)
+        name = _STRESSES.get(key or "", "Stress")
+        name += ", each cell's mean" if shapes.kind == "faces" else ", each member's extreme"
+        values, scale = by_cell[shapes.cells], Scale(by_cell, signed=True)
+        return self._coloured(shapes, points + factor * moves, values, scale, name, caption, points)
+
+    def _coloured(
+        self,
+        shapes: Shapes,
+        points: Floats,
+        values: Floats,
+        scale: Scale,
+        name: str,
+        caption: str,
+        unloaded: Floats | None = None,
+    ) -> Content:
+        fitted = points if unloaded is None else np.vstack([points, unloaded])
+        scene = Scene(fitted, self._up, margin=14 if np.ptp(fitted[:, 1:]) else 30)
+        outline = None if unloaded is None else scene.outline(shapes, unloaded)
+        layers = [outline, scene.draw(shapes, points, values, scale)]
+        content = [
+            layers[::-1] if shapes.kind == "faces" and not scene.spatial else layers,
+            scene.triad(self._axes),
+            scale.bar(name, WIDTH / 2, scene.height),
+        ]
+        return figure(content, WIDTH, scene.height + (16 if scale.uniform else BAR_HEIGHT), caption)
+
+
+def _profile(points: Floats, values: Floats, name: str, caption: str) -> Content:
+    """A curve, if the values lie along one axis."""
+    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    spans = np.ptp(points, axis=0) if len(points) else np.zeros(3)
+    if np.count_nonzero(spans > 1e-9 * spans.max()) != 1:
+        return None
+    along = points[:, spans.argmax()]
+    series = Series(np.sort(along), values[np.argsort(along)])
+    return tag("div", chart([series], "xyz"[spans.argmax()], name, caption), class_="panels")
