@@ -18,7 +18,7 @@ _ANSWER_SECONDS = 0.5  # after this long, answer with the rows that are done
 
 def run_batch(backend: Backend, batch: Batch, time_limit: float | None) -> Outcome:
     """The outcome of the first rows, at least one. Past the time limit this process ends."""
-    if time_limit is None:
+    if time_limit is None or batch.snapshots is not None:
         return _run_slices(backend, batch, _ANSWER_SECONDS)
     # This watchdog is a C thread, so it fires even while a solver holds the GIL.
     faulthandler.dump_traceback_later(time_limit, exit=True, file=_nowhere())

@@ -13,6 +13,7 @@ import numpy as np
 from protocol.arrays import Floats, Ints
 
 GradientMode: TypeAlias = Literal["auto", "adjoint", "direct"]
+REDUCED_ROWS = 48  # a reduced basis takes as long for fewer rows as for this many
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,7 @@ class Batch:
     # Rows whose full solutions span a reduced basis. Given these, a back end with the "reduce"
     # operation may answer with approximate values and their bounds.
     snapshots: Floats | None = None
+    wanted: tuple[str, ...] = ()  # with snapshots: the responses to give
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ class Outcome:
     values: Floats  # (runs, responses); a failed run's are NaN
     jacobian: Floats | None = None  # (runs, responses, columns); NaN asks for finite differences
     errors: Mapping[int, str] = field(default_factory=dict)  # the cause of each failed run
-    bounds: Floats | None = None  # (runs, responses): at least |value - exact|; 0 for a full solve
+    # (runs, responses): at least |value - that of a full solve|. Infinite where there is no value.
+    bounds: Floats | None = None
     warnings: tuple[Notice, ...] = ()
 
     def misfit(self, runs: int, responses: int, columns: int) -> str | None:

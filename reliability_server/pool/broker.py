@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from protocol import messages as m
 from protocol.errors import InputError, Problem
-from protocol.model import Batch
+from protocol.model import REDUCED_ROWS, Batch
 from reliability_server.pool.errors import PoolError
 from reliability_server.pool.pacing import Pace, most_rows
 from reliability_server.pool.peers import Job, Peer, Stage, difference, unsound
@@ -141,13 +141,14 @@ class Broker:
         if not isinstance(request, Batch):
             peer.job = Job(number, tenant, task, task.take(1), now, Pace())
             return m.Operate(number, model, *request)
-        reduced = request.snapshots is not None
+        reduced = 0 if request.snapshots is None else len(request.snapshots)
         kind = (request.gradient is not None, reduced)
         pace = peer.paces.setdefault(model, {}).setdefault(kind, Pace())
         rows = 1
         if task.queued > 1:
             share = -(-task.queued // max(self.able(tenant), self._local))
-            rows = pace.rows(share, tenant.loaded.vectorised, tenant.load.time_limit)
+            rows = pace.rows(share, tenant.loaded.vectorised, _limit_of(tenant, request))
+            rows += -rows % REDUCED_ROWS if reduced else 0
             rows = min(rows, most_rows(request, task.responses))
         piece = task.take(rows)
         peer.job = Job(number, tenant, task, piece, now, pace)
@@ -250,7 +251,13 @@ def _claim(tenant: Tenant) -> tuple[bool, bool, int, float]:
 
 
 def _time_limit(job: Job) -> float | None:
-    return job.tenant.load.time_limit if isinstance(job.task.request, Batch) else None
+    request = job.task.request
+    return _limit_of(job.tenant, request) if isinstance(request, Batch) else None
+
+
+def _limit_of(tenant: Tenant, batch: Batch) -> float | None:
+    """The limit is on one run, and a reduced basis is built from many."""
+    return tenant.load.time_limit if batch.snapshots is None else None
 
 
 def _fault(tenant: Tenant, cause: str) -> m.Rejected:

@@ -40,7 +40,7 @@ class Peer:
     job: Job | None = None
     setting_up: Tenant | None = None
     stages: dict[int, Stage] = field(default_factory=dict)  # by model
-    paces: dict[int, dict[tuple[bool, bool], Pace]] = field(default_factory=dict)
+    paces: dict[int, dict[tuple[bool, int], Pace]] = field(default_factory=dict)
     per_run: float = 0.0  # of its last job
 
 

@@ -39,7 +39,10 @@ class Block:
     def answers(self) -> dict[Question, Bools]:
         """The rows that settle each question. An approximate value settles only its own."""
         outcome = self.outcome
-        good: Bools = np.logical_and.reduce(np.isfinite(outcome.values), axis=1)
+        known = np.isfinite(outcome.values)
+        if outcome.bounds is not None:
+            known |= np.isinf(outcome.bounds)  # a basis that has no answer has not failed
+        good: Bools = np.logical_and.reduce(known, axis=1)
         exact = good if outcome.bounds is None else good & (outcome.bounds == 0).all(axis=1)
         answers = {Question(): exact}
         if self.basis:
@@ -68,5 +71,5 @@ class Block:
         return block
 
 
-def basis_of(snapshots: Floats | None) -> str:
-    return "" if snapshots is None else hashlib.sha256(pack(snapshots)).hexdigest()
+def basis_of(snapshots: Floats | None, wanted: tuple[str, ...]) -> str:
+    return "" if snapshots is None else hashlib.sha256(pack([snapshots, wanted])).hexdigest()

@@ -69,7 +69,7 @@ class StoredModel:
     def _evaluate(self, batch: Batch) -> Outcome:
         x = self._sorted(batch.x)
         snapshots = None if batch.snapshots is None else self._sorted(batch.snapshots)
-        question = Question(batch.gradient, basis_of(snapshots))
+        question = Question(batch.gradient, basis_of(snapshots, batch.wanted))
         parts: list[tuple[Ints, Outcome]] = []
         new = self._recall(x, np.arange(len(x)), question, parts)
         if self._reuse_failed:
