@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from typing import Literal
 
 from fe_worker.files import FetchedFiles
@@ -21,6 +22,8 @@ class Worker:
         self._fetching: m.Fetch | None = None
         self._fields = bytearray()
         self._last_answer: m.Answer | None = None
+        self._current: HostedModel | None = None
+        self._at_work = ExitStack()
 
     def connected(self) -> list[m.Message]:
         """The last answer may have been lost with the old connection, so it goes again."""
@@ -44,8 +47,17 @@ class Worker:
         for model in list(self._models):
             self._drop(model)
 
+    def _turn_to(self, model: HostedModel | None) -> None:
+        if model is not self._current:
+            self._current = model
+            with suppress(Exception):  # a run will meet the same fault, and report it
+                self._at_work.close()
+                if model is not None:
+                    self._at_work.enter_context(model.backend.at_work())
+
     def _drop(self, model: int) -> None:
         if model in self._models:
+            self._turn_to(None)
             self._models.pop(model).close()
 
     def _reject(
@@ -58,6 +70,7 @@ class Worker:
         model = self._models.get(job.model)
         if model is None or model.loaded is None:
             return self._reject(job.model, "fault", Problem((), "the model is not set up"))
+        self._turn_to(model)
         if isinstance(job, m.Operate):
             return _operate(model, job)
         shape = job.batch.x.shape
@@ -69,6 +82,7 @@ class Worker:
         return self._last_answer
 
     def _set_up(self, message: m.Load | m.Prepare | m.Chunk) -> m.Message | None:
+        self._turn_to(None)
         try:
             if isinstance(message, m.Load) and message.model not in self._models:
                 self._models[message.model] = self._host(message)

@@ -1,6 +1,7 @@
 """What a back end implements, and what it is given."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -95,6 +96,10 @@ class Backend:
                 expected = isinstance(error, RunError)
                 errors[row] = str(error) if expected else f"{type(error).__name__}: {error}"
         return Outcome(values, jacobian, errors)
+
+    def at_work(self) -> AbstractContextManager[None]:
+        """A worker stays within this from job to job, until another model needs the process."""
+        return nullcontext()
 
     def operate(self, operation: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
         """Carry out one of `description.operations`, on plain data and arrays."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Literal
 
 import numpy as np
@@ -100,6 +100,9 @@ class PythonBackend(Backend):
             wanted = "a dict by response of dicts by input, with a number or a field's array"
             raise RunError(f"the Jacobian must be {wanted} ({error})") from None
         return values, np.stack(rows, axis=-2)
+
+    def at_work(self) -> AbstractContextManager[None]:
+        return self.code.running()
 
     def close(self) -> None:
         self.code.close()

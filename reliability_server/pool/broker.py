@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import attrgetter
 
 from protocol import messages as m
 from protocol.errors import InputError, Problem
@@ -119,7 +120,7 @@ class Broker:
 
     def dispatch(self, now: float) -> None:
         """Give every idle worker something to do, the fastest first."""
-        for peer in sorted(self._idle.values(), key=lambda peer: peer.per_run):
+        for peer in sorted(self._idle.values(), key=attrgetter("per_run")):
             wanting = [tenant for tenant in self.tenants.values() if _wants(tenant, peer)]
             if wanting:
                 tenant = min(wanting, key=_claim) if len(wanting) > 1 else wanting[0]

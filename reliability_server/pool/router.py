@@ -105,15 +105,15 @@ class Router:
         if wait != self._wait:
             self._socket.rcvtimeo = self._wait = wait
         try:
-            frames = [self._socket.recv(copy=False)]
+            address = self._socket.recv()
         except zmq.Again:
             return []
-        while frames[-1].more:
-            frames.append(self._socket.recv(copy=False))
-        if len(frames) != 2 or not len(frames[1]):  # an empty message only wakes
-            return []
-        role = self._role_of(frames[1])
-        return [Delivery(frames[0].bytes, role, frames[1].bytes)] if role else []
+        frame = last = self._socket.recv(copy=False)
+        while last.more:
+            last = self._socket.recv(copy=False)
+        data, role = frame.bytes, self._role_of(frame)
+        # A message is one frame, and an empty one only wakes.
+        return [Delivery(address, role, data)] if data and role and last is frame else []
 
     def _open_sockets(self, heartbeat_timeout: float) -> None:
         self._context = zmq.Context()

@@ -1,5 +1,7 @@
 """The worker's logic, with no socket: messages in, messages out."""
 
+import os
+from contextlib import closing
 from functools import partial
 from pathlib import PureWindowsPath
 
@@ -52,6 +54,20 @@ def test_a_model_is_fetched_set_up_once_and_run(tmp_path):
     assert worker.receive(LOAD) is loaded
     worker.receive(m.Welcome((2,)))
     assert not list(tmp_path.rglob("*.py"))
+
+
+def test_two_studies_with_the_same_file_names_stay_apart(tmp_path, monkeypatch):
+    worker, start = worker_in(tmp_path), os.getcwd()
+    monkeypatch.setitem(FILES, "lib/model.py", b"def f(a):\n import helper\n return helper.k * a")
+    with closing(worker):
+        for model in (1, 2):
+            monkeypatch.setitem(FILES, "lib/helper.py", b"k = %d" % model)
+            load(worker, m.Load(model, LOAD.spec))
+            worker.receive(m.Prepare(model))
+            for other in (model, 1, 1, model):
+                answer = worker.receive(m.Run(5, other, Batch(np.ones((1, 1)))))
+                assert answer.outcome.values == other
+    assert os.getcwd() == start
 
 
 @pytest.mark.parametrize("backend", ["python", "command", "calculix", "opensees"])

@@ -6,7 +6,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import chdir, contextmanager, suppress
+from contextlib import AbstractContextManager, chdir, contextmanager, nullcontext, suppress
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
@@ -54,6 +54,7 @@ class UserCode(MetaPathFinder):
         self.texts: dict[Path, str] = {}
         self.data = Stamps(path for path in self.known if path.suffix != ".py")
         self.scratch: Scratch | None = None
+        self.is_running = False
         for path in sorted(self.known):
             if path.suffix == ".py" and path.is_relative_to(self.folder):
                 self._find(".".join(path.relative_to(self.folder).with_suffix("").parts))
@@ -74,14 +75,22 @@ class UserCode(MetaPathFinder):
             raise InputError(f"{file} has no function '{name}'; {suggest(name, names)}", (key,))
         return function
 
+    def running(self) -> AbstractContextManager[None]:
+        """Where the user's code may run. Entering it again costs nothing."""
+        return nullcontext() if self.is_running else self._running()
+
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def _running(self) -> Iterator[None]:
         if self.scratch is None:
             copies = {Path(os.path.relpath(path, self.folder)): path for path in self.known}
             self.scratch = Scratch(self.context.private or self.context.workspace, copies)
         watching = watching_reads(self.folder, self.unlisted.add, self.scratch.root)
         with self._installed(self.scratch.folder), watching:
-            yield
+            try:
+                self.is_running = True
+                yield
+            finally:
+                self.is_running = False
 
     def prepare_run(self) -> None:
         assert self.scratch is not None

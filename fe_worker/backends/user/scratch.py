@@ -26,7 +26,7 @@ class Scratch:
     def tidy(self) -> None:
         """An earlier run's output must not pass for this one's."""
         os.chdir(self.folder)
-        for name in os.listdir(self.folder):
+        for name in os.listdir():
             if name not in self.own:
                 shutil.rmtree(self.folder / name, ignore_errors=True)
                 with suppress(OSError):
