@@ -1,5 +1,6 @@
 """The report's page: verdicts and warnings first, then what they rest on."""
 
+import re
 from collections.abc import Iterator, Sequence
 from importlib import resources
 
@@ -42,9 +43,15 @@ def page(results: Results, record: Record) -> str:
         tag("nav", (tag("a", name, href=f"#{name.lower()}") for name in parts)),
         (tag("section", tag("h2", name), part, id=name.lower()) for name, part in parts.items()),
     ]
-    style = Markup(resources.files(__package__).joinpath("style.css").read_text("utf-8"))
-    head = tag("head", _HEAD, tag("title", title), tag("style", style))
+    head = tag("head", _HEAD, tag("title", title), _style(record))
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body), lang='en')}\n"
+
+
+def _style(record: Record) -> Markup:
+    """Each printed page names its run, so that it cannot pass for one of another."""
+    run = re.sub(r"[^\w :+,-]", "", f"Run {record.results_digest[:12]}, {record.finished}")
+    sheet = resources.files(__package__).joinpath("style.css").read_text("utf-8")
+    return tag("style", Markup(sheet.replace("RUN", run)))
 
 
 def _dots(facts: Sequence[str]) -> str:
@@ -169,6 +176,7 @@ def _importance(result: Result, rows: list[list[str]], most: int) -> Content:
 
 def _record(results: Results, record: Record) -> Iterator[Content]:
     facts = {
+        "Run": record.results_digest[:12],
         "Finished": record.finished,
         "Seed": str(results.seed),
         "Model fingerprint": results.fingerprint,

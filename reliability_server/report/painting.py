@@ -15,7 +15,7 @@ MOST_AS_VECTORS = 2500
 _MOST_WITH_EDGES = 12_000
 _PIXELS = 2  # for each unit of the page
 _CHUNK = 20_000  # triangles at a time, which bounds the memory
-_EDGE = (52, 62, 74)
+_EDGE = (20, 26, 36)
 
 
 def paint(
@@ -28,7 +28,7 @@ def paint(
             _paths(polygons, colours, palette),
             transform="scale(0.1)",
             stroke=hexadecimal(_EDGE) if edges else None,
-            stroke_opacity=0.55,
+            stroke_opacity=0.45,
             stroke_width=6 if len(polygons) < 400 else 3,
         )
     owners = _owners(polygons * _PIXELS, size[0] * _PIXELS, size[1] * _PIXELS)
