@@ -1,7 +1,7 @@
 """FORM on examples/foundation_fine.toml, beside OpenTURNS around a plain scikit-fem script.
 
-Betalink runs through one worker process. Both times are by the wall clock, on one thread, and leave
-out start-up: imports, the mesh and the field's expansion.
+Betalink runs through one worker process, and is timed by the wall clock; OpenTURNS by its CPU time,
+which is never more. Both use one thread, and leave out start-up: imports, mesh and expansion.
 """
 
 import time
@@ -42,9 +42,9 @@ def openturns():
     search = ot.AbdoRackwitz()
     search.setStartingPoint(law.getMean())
     form = ot.FORM(search, ot.ThresholdEvent(response, ot.LessOrEqual(), 0.0))
-    start = time.perf_counter()
+    start = time.process_time()
     form.run()
-    return form.getResult().getHasoferReliabilityIndex(), len(solves), time.perf_counter() - start
+    return form.getResult().getHasoferReliabilityIndex(), len(solves), time.process_time() - start
 
 
 def main():
