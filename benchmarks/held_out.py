@@ -1,4 +1,7 @@
-"""Problems that are not in the public list, each with a Pf from a closed form or a quadrature."""
+"""Hard problems beside the public list, each with a Pf from a closed form or a quadrature.
+
+`auto` was developed with these in view. For unseen ones, see random_problems.py.
+"""
 
 from dataclasses import dataclass, field
 from math import exp, log, pi, sqrt

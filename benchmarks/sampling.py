@@ -5,7 +5,8 @@
     python -m benchmarks.sampling --set public --variants reordered rotated scaled_down scaled_up
     python -m benchmarks.sampling --set public --methods auto openturns_importance
 
-The peers are openturns_importance, openturns_subset, pystra_importance and pystra_subset.
+The peers are openturns_importance, openturns_subset, pystra_importance and pystra_subset. The
+variant "gradients" gives our methods the exact ones.
 """
 
 import argparse
@@ -50,25 +51,25 @@ class Run(NamedTuple):
     seconds: float
 
 
-def answer(method, problem, seed):
+def answer(method, problem, seed, **keys):
     """Pf, its interval, whether there was a warning, and the calls."""
     if method.startswith(("openturns", "pystra")):
         from benchmarks import sampling_peers
 
         return getattr(sampling_peers, method)(problem, seed)
-    module, g = find_method(method), problem.limit_state()
+    module, g = find_method(method), problem.limit_state(**keys)
     result = module.run(g, module.Options(), np.random.default_rng(seed))
     return result.pf, result.interval, bool(result.warnings or g.runs.warnings), g.runs.evaluations
 
 
 def run_once(method, set_name, variant, name, seed):
     problem = SETS[set_name][name] or random_problem(10 * seed + int(name))
-    problem = problem.variant(variant, seed) if set_name == "public" else problem
-    started = time.process_time()
+    keys = {"gradient": "auto"} if variant == "gradients" else {}
+    if set_name == "public" and not keys:
+        problem = problem.variant(variant, seed)
     # Each problem has its own random numbers, so that the runs are independent of each other.
-    pf, interval, warned, calls = answer(
-        method, problem, 1000 * seed + list(SETS[set_name]).index(name)
-    )
+    own_seed, started = 1000 * seed + list(SETS[set_name]).index(name), time.process_time()
+    pf, interval, warned, calls = answer(method, problem, own_seed, **keys)
     holds = pf is not None and interval[0] <= problem.pf <= interval[1]
     ratio = np.nan if pf is None else pf / problem.pf
     return Run(problem.name, seed, ratio, holds, warned, calls, time.process_time() - started)
@@ -99,7 +100,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--methods", nargs="+", default=["auto"])
     parser.add_argument("--set", nargs="+", default=list(SETS), choices=list(SETS))
-    parser.add_argument("--variants", nargs="+", default=["plain"], choices=VARIANTS)
+    parser.add_argument(
+        "--variants", nargs="+", default=["plain"], choices=[*VARIANTS, "gradients"]
+    )
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", default="", help="a regular expression for the problems' names")

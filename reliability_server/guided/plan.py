@@ -1,5 +1,6 @@
 """What `auto` does, in order, and what it says of it."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,8 @@ from reliability_server.sampling.wording import count_of
 
 _ATTEMPTS = 3
 _LESSONS = 80  # runs of a failed attempt that the guide learns from
-_MOST_RUNS = 50.0  # over the square of the target: 20,000 at 5 %, about what subsets would cost
+_MOST_RUNS = 50.0  # of one attempt, over the square of the target: 20,000 at 5 %
+_SUBSET_RUNS = 20.0  # likewise what subset simulation costs, over the square of its levels
 
 
 class Plan:
@@ -62,11 +64,10 @@ class Plan:
 
     @property
     def _ceiling(self) -> float:
-        """The most runs that are worth spending before subset simulation has its turn."""
         return max(_MOST_RUNS / self.target**2, 2000)
 
     def _holds(self, sampler: ScreenedSampler) -> bool:
-        """Sample while the runs bear the guide out, or while it costs less than to start again."""
+        """Sample while the runs bear the surrogate out, or while it costs less than to start again."""
         limit = 2 * sampler.forecast + 2 * sampler.first_batch
         most = sampler.first_batch
         while True:
@@ -106,6 +107,10 @@ class Plan:
         density = density_from(g, self.rng, exploration.view(), failures, anchors)
         sampler = ImportanceSampler(g, self.rng, density)
         sampler.run(self.target, most=self._ceiling)
+        levels = -math.log10(max(sampler.estimate().pf, 1e-300))
+        by_subsets = _SUBSET_RUNS * (levels / self.target) ** 2
+        if sampler.estimate().hits > 30 and sampler.runs_needed(self.target) < by_subsets:
+            sampler.run(self.target, most=self._ceiling + by_subsets)
         if sampler.estimate().shortfall(self.target) > 1 and g.remaining:
             self._discard(sampler)
             return self._by_subsets("Neither a surrogate nor importance sampling passed its checks")

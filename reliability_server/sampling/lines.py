@@ -2,10 +2,11 @@
 
 Each design point has the part of space where it is the most critical, and lines along its own
 direction. A line is searched on both sides and may cross the limit state several times.
+Two random runs on each line correct for what its nodes miss, so the estimate is unbiased.
 """
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 from protocol.arrays import Floats
 from reliability_server.evaluation.limit_state import LimitState
@@ -14,6 +15,7 @@ from reliability_server.sampling.estimate import Estimate, Tally
 from reliability_server.sampling.sampler import Sampler
 
 _TAILS = np.array([30, 3, 0.3, 0.003])  # beyond the nodes of a line, in units of Pf
+_EVEN_NODES = np.array([-3.5, -2, -1.2, -0.6, 0, 0.6, 1.2, 2, 3.5])  # for a large Pf
 _ROOT_WIDTH = 0.005
 _PILOT_LINES = 6
 
@@ -21,7 +23,7 @@ _PILOT_LINES = 6
 class LineSampler(Sampler):
     """A sample is one line along each of the unit `directions`, which are rows."""
 
-    first_batch = 24
+    first_batch = 32
 
     def __init__(
         self, g: LimitState, rng: np.random.Generator, directions: Floats, betas: Floats
@@ -31,23 +33,33 @@ class LineSampler(Sampler):
         distinct = overlaps.max(axis=0) < 0.98
         self.directions, self.betas = directions[distinct], betas[distinct]
         self._guess = min(float(ndtr(-self.betas).sum()), 0.9)
-        self.runs_per_sample = 10.0 * len(self.betas)
+        self._usual = [0.0] * len(self.betas)  # of a line, as a control variate
+        self.runs_per_sample = 12.0 * len(self.betas)
         self.largest_batch = max(self.largest_batch // 8, 16)
         self._tally = Tally()
 
     def place_nodes(self) -> None:
         """A few lines, which the estimate leaves out, show where along a line failure starts."""
         for _ in range(4):
-            found = float(sum(self._lines(k, _PILOT_LINES)[0].mean() for k in self._indices()))
-            if found > self._guess / 5 and found < self._guess * 5:
+            pilots = [self._lines(k, self._feet(k, _PILOT_LINES)) for k in self._indices()]
+            self._usual = [float(masses.mean()) for masses, _, _ in pilots]
+            found = sum(self._usual)
+            if self._guess / 5 < found < self._guess * 5:
                 return
             self._guess = float(np.clip(found, max(self._guess / 1000, 1e-280), 0.9))
 
     def draw(self, count: int) -> None:
-        lines = [self._lines(k, count) for k in self._indices()]
-        self._tally.add(np.sum([masses for masses, _ in lines], axis=0))
-        for masses, means in lines:
-            self.failures.add(means, masses)
+        """Half the lines lie further out, where a few might otherwise hold much of Pf unseen."""
+        terms, across = np.zeros(count), self.g.dimension - 1
+        spread = 1 + 1.2 / max(across, 1) ** 0.5
+        for index, usual in enumerate(self._usual):
+            feet = self._feet(index, count) * self.rng.choice([1, spread], (count, 1))
+            wide = (feet**2).sum(axis=1) * (1 - spread**-2) / 2 - across * np.log(spread)
+            weights = 2 * expit(-wide)
+            masses, means, cuts = self._lines(index, feet)
+            terms += usual + weights * (masses + self._corrections(index, feet, cuts) - usual)
+            self.failures.add(means, weights * masses)
+        self._tally.add(terms)
 
     def estimate(self) -> Estimate:
         pf = self._tally.estimate().pf
@@ -58,16 +70,33 @@ class LineSampler(Sampler):
     def _indices(self) -> range:
         return range(len(self.betas))
 
-    def _nodes(self) -> Floats:
-        upper = -ndtri(np.minimum(_TAILS * min(self._guess, 0.3), 0.5))
-        lower = -upper if self._guess > 0.05 else [-upper[-1]]
-        return np.unique([*lower, 0.0, *upper])
-
-    def _lines(self, index: int, count: int) -> tuple[Floats, Floats]:
-        """Each new line's probability of failure, and its mean failing point."""
-        direction, nodes = self.directions[index], self._nodes()
+    def _feet(self, index: int, count: int) -> Floats:
         feet = self.rng.standard_normal((count, self.g.dimension))
-        feet -= np.outer(feet @ direction, direction)
+        return feet - np.outer(feet @ self.directions[index], self.directions[index])
+
+    def _nodes(self) -> Floats:
+        if self._guess > 0.05:
+            return _EVEN_NODES
+        upper = -ndtri(np.minimum(_TAILS * self._guess, 0.5))
+        return np.unique([-upper[-1], 0.0, *upper])
+
+    def _corrections(self, index: int, feet: Floats, cuts: Floats) -> Floats:
+        """From one run anywhere on each line, and one in the tail where its failures are."""
+        tail = min(10 * self._guess, 1.0)
+        beyond = (1 - self.rng.random((len(feet), 2))) * [1, tail]
+        t = -ndtri(np.minimum(beyond, 1 - 1e-16))
+        u = feet[:, None] + t[:, :, None] * self.directions[index]
+        fails = self.g.fails(u.reshape(-1, self.g.dimension)).reshape(t.shape)
+        believed = (cuts[:, None] < t[:, :, None]).sum(axis=2) % 2
+        own = t > self._own_part(index, feet)[:, None]
+        return np.asarray((own * (fails - believed) / (1 + (beyond <= tail) / tail)).sum(axis=1))
+
+    def _lines(self, index: int, feet: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each line's probability of failure, its mean failing point, and where its sign changes.
+
+        The changes count from a safe start, and are padded with infinity.
+        """
+        direction, nodes, count = self.directions[index], self._nodes(), len(feet)
         grid = feet[:, None] + nodes[:, None] * direction
         values = self.g.values(grid.reshape(-1, self.g.dimension)).reshape(count, -1)
         failing = values <= 0
@@ -76,10 +105,11 @@ class LineSampler(Sampler):
         cuts = np.tile([-np.inf, *nodes[1:], np.inf], (count, 1))
         ends = np.stack([cells, cells + 1])
         cuts[rows, cells + 1] = self._roots(feet[rows], direction, nodes[ends], values[rows, ends])
+        changes = np.where(np.diff(failing, prepend=False), cuts[:, :-1], np.inf)
         cuts = np.maximum(cuts, self._own_part(index, feet)[:, None])
         masses = (np.exp(log_between(cuts[:, :-1], cuts[:, 1:])) * failing).sum(axis=1)
         moments = (-np.diff(np.exp(-(cuts**2) / 2)) * failing).sum(axis=1) / np.sqrt(2 * np.pi)
-        return masses, feet + np.outer(moments / np.maximum(masses, 1e-300), direction)
+        return masses, feet + np.outer(moments / np.maximum(masses, 1e-300), direction), changes
 
     def _own_part(self, index: int, feet: Floats) -> Floats:
         """Where each line enters the part of space in which its own plane is the most critical."""

@@ -227,3 +227,8 @@ def test_finite_element_studies_through_workers(name, method, changes, exact):
     result = study.run(1, method=method, store=False).analyses[0]
     assert_near(result, exact)
     assert not result.warnings
+
+
+def test_lines_count_a_band_that_lies_between_their_nodes():
+    result = analyse("line_sampling", "min(2.5 - u1, abs(u1 - 0.9) - 0.2)", 2)
+    assert_near(result, ndtr(-2.5) + ndtr(-0.7) - ndtr(-1.1))
