@@ -2,7 +2,8 @@
 
     python -m benchmarks.pool [round_trip] [throughput] [scaling] [busy] [memory] [interrupt]
 
-The peers keep no store. Linux and macOS only.
+The peers keep no store. Dask's 64 workers are 2 processes of 32 threads.
+Linux and macOS only.
 """
 
 import json
@@ -93,7 +94,8 @@ def dask(function, workers, threads=1, chunk=1):
     from distributed import Client
 
     layout = {"n_workers": workers, "threads_per_worker": threads, "host": "127.0.0.1"}
-    with Client(**layout, dashboard_address=None, silence_logs=50) as client:
+    quiet = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with Client(**layout, **quiet, silence_logs=50) as client:
 
         def evaluate(x):
             parts = np.array_split(x, -(-len(x) // chunk))
@@ -104,7 +106,7 @@ def dask(function, workers, threads=1, chunk=1):
 
 
 def each(x, function):
-    return [function(*row) for row in x.tolist()]
+    return np.array([function(*row) for row in x.tolist()])
 
 
 @contextmanager
@@ -183,7 +185,8 @@ def solve_fine(*x):
         plan = fine_plan()
         _backend = find_backend("skfem")(Context(plan.spec, Path, Path()))
         _backend.set_fields(expand_fields(plan.fields, _backend.description.fields, []).bases)
-    return _backend.evaluate(Batch(np.array([x]))).values if len(x) > 2 else None
+    is_warm_up = len(x) == 2
+    return 0 if is_warm_up else _backend.evaluate(Batch(np.array([x]))).values
 
 
 def fine_plan():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from protocol.model import Batch
-from reliability_server import Study
+from reliability_server import InputError, Study
 from tests.pool_support import Cluster, Diary, is_alive, numbers, posix_only, quiet_numbers, until
 from tests.support import require
 
@@ -22,8 +22,9 @@ def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
     local = json.loads(Study.load(diary.study).run(4, store=False).to_json())["analyses"][0]
     assert numbers(local) == quiet_numbers(diary)
     layout = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    ports = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
-        LocalCluster(**layout, dashboard_address=None, local_directory=str(tmp_path)) as dask,
+        LocalCluster(**layout, **ports, local_directory=str(tmp_path)) as dask,
         Client(dask) as client,
         Cluster(tmp_path) as cluster,
     ):
@@ -56,5 +57,5 @@ def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
 
 
 def test_dask_and_local_workers_do_not_mix(tmp_path):
-    with pytest.raises(Exception, match="leave out --workers"):
+    with pytest.raises(InputError, match="leave out --workers"):
         Study.load(Diary(tmp_path).study).run(2, dask=object())
