@@ -12,7 +12,7 @@ from reliability_server.pool.pacing import Pace, most_rows
 from reliability_server.pool.peers import Job, Peer, Stage, difference, unsound
 from reliability_server.pool.tasks import MOST_DEATHS, Piece, Task, Tenant
 
-_LONGEST_BETWEEN_PINGS = 2.0
+_PING_SECONDS, _LONGEST_PING_SECONDS = 0.25, 2.0
 # A worker ends itself at the time limit. One that is missed much later was lost in another way.
 _NOTICED_WITHIN = 5.0
 _MOST_DEATHS_IN_LATER_SET_UP = 20  # of a model that has been set up before
@@ -111,7 +111,7 @@ class Broker:
     def tick(self, now: float) -> None:
         for peer in self.peers.values():
             # Rarely during a long run, since they wait at the worker until it ends.
-            interval = min(max(0.05, (now - peer.heard) / 10), _LONGEST_BETWEEN_PINGS)
+            interval = min(max(_PING_SECONDS, (now - peer.heard) / 10), _LONGEST_PING_SECONDS)
             if now - max(peer.pinged, peer.heard) >= interval:
                 peer.pinged = now
                 self.outbox.append((peer.address, m.Ping()))
