@@ -114,7 +114,8 @@ class Exploration:
             return strays[:0]
         beta = abs(self.scout.points[0].beta) if self.scout.points else self.learner.beta
         squares = (view.reduce(strays) ** 2).sum(axis=1)
-        return strays[squares < min(beta, self.learner.beta) ** 2 / 3 + len(view.axes)]
+        common = squares < min(beta, self.learner.beta) ** 2 / 3 + len(view.axes)
+        return strays.compress(common, axis=0)
 
     def _face(self, strays: Floats) -> bool:
         """Widen the view to see these strays. Whether they were news."""

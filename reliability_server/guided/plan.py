@@ -67,7 +67,7 @@ class Plan:
         return max(_MOST_RUNS / self.target**2, 2000)
 
     def _holds(self, sampler: ScreenedSampler) -> bool:
-        """Sample while the runs bear the surrogate out, or while it costs less than to start again."""
+        """Sample while the runs bear the surrogate out, or a new start would cost more."""
         limit = 2 * sampler.forecast + 2 * sampler.first_batch
         most = sampler.first_batch
         while True:

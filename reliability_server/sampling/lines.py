@@ -72,7 +72,8 @@ class LineSampler(Sampler):
 
     def _feet(self, index: int, count: int) -> Floats:
         feet = self.rng.standard_normal((count, self.g.dimension))
-        return feet - np.outer(feet @ self.directions[index], self.directions[index])
+        direction = self.directions[index]
+        return np.asarray(feet - np.outer(feet @ direction, direction))
 
     def _nodes(self) -> Floats:
         if self._guess > 0.05:
