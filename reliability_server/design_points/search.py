@@ -136,6 +136,8 @@ class Search:
         if self.rejected is None or not np.isfinite(self.rejected[1]):
             return None
         u = self.rejected[0]
+        if np.array_equal(u, here.u):
+            return None  # at a pole the step is too short to move
         ahead: Plane | None = None
         if self._jumped(here):
             ahead = find_jump(self.terrain, here.u, u, here.slope)

@@ -50,6 +50,7 @@ class ScreenedSampler(Sampler):
         self.forecast = (variance + math.sqrt(variance**2 + 4 * room * unseen**2)) / (2 * room)
         self.first_batch = int(np.clip(1.1 * self.forecast, 64 * 1.6**setbacks, 256 * 2**setbacks))
         scatter = np.var(weights * np.maximum(failing, errors)) / (_CANDIDATES_SHARE * allowed) ** 2
+        self.forecast = max(self.forecast, float(scatter) / _MOST_CANDIDATES)
         self._candidates = int(np.clip(scatter / self.forecast, 20, _MOST_CANDIDATES))
         self._rate = 1 / (self._candidates * total * pf)
         self.largest_batch = min(self.largest_batch, 2048)

@@ -55,9 +55,10 @@ def test_a_disguise_changes_nothing(variant):
 
 def test_a_tight_target_is_met():
     problem = PROBLEMS["RP22"]
-    result = run(problem.limit_state(), target_cov=0.01)
-    assert result.cov <= 0.01
-    assert result.pf == pytest.approx(problem.pf, rel=0.03)
+    result = run(problem.limit_state(), target_cov=0.005)
+    assert result.cov <= 0.005
+    assert result.details["estimator"] == "guided"
+    assert result.pf == pytest.approx(problem.pf, rel=0.0175)
 
 
 def test_signs_alone_among_many_inputs_fall_back_on_subsets():
@@ -96,3 +97,9 @@ def test_a_model_that_breaks_down_as_often_as_it_fails_is_not_passed_over():
 
     result = study_of(g, 30)
     assert {"failed_probes", "failed_run"} & {warning.code for warning in result.warnings}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("text", ["max(0, 3 - u1)", "1e300 * (3 - u1)"])
+def test_a_plateau_at_zero_and_huge_values(text):
+    assert run(limit_state(text, 2)).pf == pytest.approx(ndtr(-3), rel=0.175)
