@@ -2,6 +2,7 @@
 
 import json
 import sys
+from pathlib import Path
 
 import typer
 
@@ -9,15 +10,18 @@ from reliability_server import summary
 from reliability_server.cli.exits import NO_ANSWER, complain
 from reliability_server.results import Results, plain
 from reliability_server.study.check import Check
+from reliability_server.study.folder import REPORT
 
 
-def print_results(results: Results, as_json: bool) -> None:
+def print_results(results: Results, as_json: bool, folder: Path | None = None) -> None:
     """Exits with status 3 if an analysis gave no answer."""
     print(results.to_json() if as_json else summary.as_text(results), flush=True)
     # A table on the screen shows the warnings already; one that is piped away must not hide them.
     if as_json or not sys.stdout.isatty():
         for warning in summary.warnings_of(results):
             complain(f"Warning: {warning}")
+    if folder is not None and sys.stderr.isatty() and (folder / REPORT).is_file():
+        complain(f"\nReport: {folder / REPORT}")
     if any(result.status != "converged" for result in results.analyses):
         raise typer.Exit(NO_ANSWER)
 

@@ -69,7 +69,7 @@ def run(
         pool = PoolSettings(workers, listen, dask, out, not no_store, keys=keys)
         with watching() as progress:
             results = run_study(source, pool, progress, method, seed)
-        print_results(results, as_json)
+        print_results(results, as_json, out)
 
 
 def check(

@@ -32,7 +32,7 @@ class Scale:
         anchors = np.array(_SIGNED if signed else _RISING)
         at, knots = np.linspace(0, 1, _LEVELS), np.linspace(0, 1, len(anchors))
         ramp = np.column_stack([np.interp(at, knots, channel) for channel in anchors.T])
-        shades = np.linspace(1, 0.65, _SHADES)[:, None, None]
+        shades = np.linspace(1, 0.72, _SHADES)[:, None, None]
         self.palette: Ints = np.rint(shades * np.vstack([ramp, plain])).astype(int).reshape(-1, 3)
 
     def colours(self, values: Floats, darkness: Floats) -> Ints:

@@ -94,7 +94,7 @@ def _verdicts(analyses: Sequence[Result]) -> Iterator[Markup]:
             yield _box(verdict, head, _named(chosen) + caveat)
     if answered := [result for result in analyses if result.pf is not None]:
         worst = max(answered, key=lambda result: result.pf or 0.0)
-        head = "Largest Pf:" if len(answered) > 1 else "Pf:"
+        head = "Largest Pf found:" if len(answered) > 1 else "Pf:"
         yield _box("plain", head, f"{summary.probability(worst.pf or 0.0)}, for {_named([worst])}")
 
 

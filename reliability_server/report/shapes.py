@@ -73,7 +73,7 @@ def occurring_once(rows: Ints) -> Ints:
     keys = (wide[:, ::2] << 32) + wide[:, 1::2]
     order = np.lexsort(keys.T)
     differs = np.concatenate([[True], (keys[order[1:]] != keys[order[:-1]]).any(axis=1), [True]])
-    return np.asarray(np.sort(order[differs[:-1] & differs[1:]]))
+    return np.sort(order[differs[:-1] & differs[1:]]).astype(np.int64)
 
 
 def border(rings: Ints) -> Ints:

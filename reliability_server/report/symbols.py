@@ -11,6 +11,7 @@ from reliability_server.report.scene import Scene, unit
 from reliability_server.report.shapes import in_space
 
 _MOST_MARKS = 250
+_MOST_BEHIND = 24
 _SPACING = 11  # on the page
 _LONGEST_ARROW = 36
 
@@ -21,12 +22,12 @@ def support_marks(
     """Triangles for the first `axes` components, and squares for the others."""
     placed, centre = scene.place(points), (points.min(axis=0) + points.max(axis=0)) / 2
     for axis in range(axes):
-        nodes = _thinned(scene, points, np.flatnonzero(held[:, axis]))
+        nodes = _thinned(scene, points, np.flatnonzero(held[:, axis]), hidden)
         outwards = np.where(points[nodes, axis] > centre[axis] + 1 / scene.scale, 1, -1)
         ways = outwards[:, None] * unit(scene.directions(np.eye(3)[[axis]]))
         triangles = _triangles(placed[nodes], ways, 10, 4.5)
         yield from _marks([f"{polyline(one)}z" for one in triangles], hidden[nodes], BLUE, "white")
-    nodes = _thinned(scene, points, np.flatnonzero(held[:, axes:].any(axis=1)))
+    nodes = _thinned(scene, points, np.flatnonzero(held[:, axes:].any(axis=1)), hidden)
     squares = [f"M{x - 3.5:.1f} {y - 3.5:.1f}h7v7h-7z" for x, y in placed[nodes]]
     yield from _marks(squares, hidden[nodes], BLUE, BLUE)
 
@@ -37,7 +38,7 @@ def load_marks(
     """Arrows for the first `axes` components, and rings for the others."""
     placed, forces = scene.place(points), in_space(loads[:, :axes])
     nodes = _loaded(forces)
-    chosen, groups = _gathered(scene, points[nodes])
+    chosen, groups = _gathered(scene, points[nodes], _MOST_MARKS)
     sums = np.zeros((len(chosen), 3))
     np.add.at(sums, groups, forces[nodes])
     nodes, sizes = nodes[chosen], np.linalg.norm(sums, axis=1)
@@ -53,7 +54,7 @@ def load_marks(
         for tip, span, head in zip(tips, spans, heads, strict=True)
     ]
     yield from _marks(arrows, hidden[nodes], RED, RED)
-    nodes = _thinned(scene, points, _loaded(loads[:, axes:]))
+    nodes = _thinned(scene, points, _loaded(loads[:, axes:]), hidden)
     rings = [f"M{x - 5:.1f} {y:.1f}a5 5 0 1 0 10 0a5 5 0 1 0-10 0" for x, y in placed[nodes]]
     yield from _marks(rings, hidden[nodes], RED, "none")
 
@@ -63,22 +64,23 @@ def _loaded(loads: Floats) -> Ints:
     return np.flatnonzero(sizes > 1e-6 * sizes.max())
 
 
-def _thinned(scene: Scene, points: Floats, nodes: Ints) -> Ints:
-    return nodes[_gathered(scene, points[nodes])[0]]
+def _thinned(scene: Scene, points: Floats, nodes: Ints, hidden: Bools) -> Ints:
+    parts = (nodes[hidden[nodes]], _MOST_BEHIND), (nodes[~hidden[nodes]], _MOST_MARKS)
+    return np.concatenate([part[_gathered(scene, points[part], most)[0]] for part, most in parts])
 
 
-def _gathered(scene: Scene, points: Floats) -> tuple[Ints, Ints]:
+def _gathered(scene: Scene, points: Floats, most: int) -> tuple[Ints, Ints]:
     """The point nearest the middle of each box of a grid, and each point's box."""
-    spacing = _SPACING * (3 if scene.spatial and len(points) > 40 else 1) / scene.scale
+    spacing = _SPACING * (1 if len(points) <= 40 else 3 if scene.spatial else 1.7) / scene.scale
     while True:
         scaled = (points - points[:1]) / spacing
         boxes = np.rint(scaled)
         order = np.argsort(np.abs(scaled - boxes).sum(axis=1), kind="stable")
         keys = boxes @ [1, 2**16, 2**32]
         names, first = np.unique(keys[order], return_index=True)
-        if len(names) <= _MOST_MARKS:
+        if len(names) <= most:
             return order[first], np.searchsorted(names, keys)
-        spacing *= max((len(names) / _MOST_MARKS) ** (1 / 3), 1.2)
+        spacing *= max((len(names) / most) ** (1 / 3), 1.2)
 
 
 def _triangles(tips: Floats, ways: Floats, length: float, half_base: float) -> Floats:
