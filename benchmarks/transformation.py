@@ -24,9 +24,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     seeds = range(parser.parse_args().seeds)
-    print(
-        "| ptm | largest error of Pf | density at 0.14 m | most runs | Monte Carlo's over these | warnings |"
-    )
+    print("| ptm | worst error of Pf | density at 0.14 m | most runs | saving | warnings |")
     print("|---|---|---|---|---|---|")
     for way, keys in WAYS.items():
         analysis = {"method": "ptm", "quantity": "-uy", "at": [0.06, 0.08, 0.1, 0.12, 0.14], **keys}
@@ -36,9 +34,8 @@ def main():
         runs = max(result.evaluations for result in results)
         pdf = np.mean([result.density.pdf[-1] for result in results])
         codes = ", ".join(sorted({notice.code for result in results for notice in result.warnings}))
-        print(
-            f"| {way} | {100 * error:.1f} % | {pdf:.3e} | {runs:,} | {PLAIN_RUNS / runs:,.0f} | {codes} |"
-        )
+        saving = f"{PLAIN_RUNS / runs:,.0f} x"
+        print(f"| {way} | {100 * error:.1f} % | {pdf:.3e} | {runs:,} | {saving} | {codes} |")
 
 
 if __name__ == "__main__":

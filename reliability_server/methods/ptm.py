@@ -116,6 +116,7 @@ def _integrate(
 def _result(request: Request, answer: Answer, options: Options) -> Result:
     density, quantiles = answer.density, answer.quantiles
     details: dict[str, Any] = {
+        "exceedance": density.above.tolist(),
         "pdf_error": density.pdf_error.tolist(),
         "cdf_error": density.below_error.tolist(),
     }

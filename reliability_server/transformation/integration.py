@@ -187,12 +187,12 @@ class Integration:
         low = found.weights @ found.below <= 0.5
         rarer = np.where(low, found.below, found.above)
         (tail, pdf), errors = self.rule.integrate(np.stack([rarer, found.pdf], axis=1))
-        below = np.where(low, tail, 1 - tail)
+        below, above = np.where(low, [tail, 1 - tail], [1 - tail, tail])
         below_error = np.hypot(errors[0], found.probability_error() / 1.96)
         pdf_error = np.hypot(errors[1], found.pdf_error() / 1.96)
         singular = found.singular() if len(self.lines) == 1 else np.zeros(len(pdf), dtype=bool)
         pdf[singular] = pdf_error[singular] = np.nan
-        return Law(found.levels, below, pdf, below_error, pdf_error)
+        return Law(found.levels, below, above, pdf, below_error, pdf_error)
 
     def _corrected(self, law: Law) -> Law:
         """The quantiles were solved for without the control variate, and take one more step."""

@@ -80,5 +80,5 @@ class Surfaces:
 
 def _widened(law: Law, error: float) -> Law:
     share = min(error, 10.0) / 1.96
-    below_error = np.hypot(law.below_error, share * np.minimum(law.below, 1 - law.below))
+    below_error = np.hypot(law.below_error, share * np.minimum(law.below, law.above))
     return replace(law, below_error=below_error, pdf_error=np.hypot(law.pdf_error, share * law.pdf))

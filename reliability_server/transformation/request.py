@@ -23,6 +23,7 @@ class Law:
 
     levels: Floats
     below: Floats
+    above: Floats  # 1 - below, with its own digits
     pdf: Floats  # NaN where the Jacobian vanishes
     below_error: Floats
     pdf_error: Floats

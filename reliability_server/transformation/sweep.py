@@ -8,7 +8,12 @@ from scipy.special import ndtr, ndtri
 
 from protocol.arrays import Floats
 from protocol.model import Notice
-from reliability_server.design_points import DesignPoint, find_design_point, find_design_points
+from reliability_server.design_points import (
+    DesignPoint,
+    Survey,
+    find_design_point,
+    find_design_points,
+)
 from reliability_server.design_points.point import norm
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.evaluation.runs import BudgetExhausted
@@ -66,19 +71,19 @@ class Sweep:
                 break
         return np.nan
 
-    def has_other_branches(self, rng: np.random.Generator) -> bool:
-        """Whether the outermost thresholds have a second design point."""
-        for level in {min(self.done), max(self.done)} if self.done else ():
-            g, start = less(self.quantity, level), self.done[level].u
-            if abs(self.done[level].beta) < 0.5:
-                continue
-            most = 30 * (g.dimension + 1)
-            survey = find_design_points(
-                g, rng, starts=[start], tolerance=0.05, max_runs=most, probes=8
-            )
-            if len(survey.points) > 1 or survey.unexplained:
-                return True
-        return False
+    def outermost(self, rng: np.random.Generator) -> list[Survey]:
+        """A look around the design points of the least and the largest threshold."""
+        levels = {min(self.done), max(self.done)} if self.done else set()
+        return [
+            _survey(less(self.quantity, level), [self.done[level].u], rng)
+            for level in sorted(levels)
+            if abs(self.done[level].beta) > 0.5
+        ]
+
+
+def _survey(g: LimitState, starts: list[Floats], rng: np.random.Generator) -> Survey:
+    most = 60 * (g.dimension + 1)
+    return find_design_points(g, rng, starts=starts, max_runs=most, probes=8)
 
 
 def sweep(request: Request, rng: np.random.Generator) -> Answer:
@@ -90,7 +95,7 @@ def sweep(request: Request, rng: np.random.Generator) -> Answer:
         levels = np.unique(levels[~np.isnan(levels)])
         density = _law(levels, [search.done[level] for level in levels])
     quantiles = search.quantiles(ndtri(request.probabilities), 1e-3)
-    surveys = [find_design_points(g, rng, probes=8) for g in request.limit_states]
+    surveys = [_survey(g, [], rng) for g in request.limit_states]
     failures = [_law(np.zeros(1), [next(iter(survey.points), None)]) for survey in surveys]
 
     warnings = []
@@ -102,12 +107,16 @@ def sweep(request: Request, rng: np.random.Generator) -> Answer:
             f"FORM found no design point for {listed(lost)}: the quantity may not reach there."
         )
         warnings.append(Notice("no_design_point", message))
-    if any(len(survey.points) > 1 for survey in surveys) or search.has_other_branches(rng):
+    surveys = [survey for survey in surveys + search.outermost(rng) if survey.points]
+    if any(len(survey.points) > 1 for survey in surveys):
         message = (
             "A threshold has more than one design point, and the sweep follows one alone, so its "
             'tail is too light. Use using = "model".'
         )
         warnings.append(Notice("several_design_points", message))
+    elif any(s.unexplained or not 0.5 < s.curvature_factor() < 2 for s in surveys):
+        message = 'The surface is strongly curved, so the tails are far off. Use using = "model".'
+        warnings.append(Notice("curved", message))
     explanation = [f"FORM was run at {len(search.done)} thresholds, each started from the last."]
     return Answer(density, quantiles, failures, explanation, warnings)
 
@@ -118,4 +127,4 @@ def _law(levels: Floats, points: list[DesignPoint | None]) -> Law:
         if point is not None and point.converged:
             beta[index], slope[index] = point.beta, norm(point.gradient)
     unknown = np.full(len(levels), np.nan)
-    return Law(levels, ndtr(-beta), np.exp(log_density(beta)) / slope, unknown, unknown)
+    return Law(levels, ndtr(-beta), ndtr(beta), np.exp(log_density(beta)) / slope, unknown, unknown)

@@ -168,11 +168,14 @@ def test_the_plate_with_a_random_hole_against_sampling():
 
 
 def test_the_bridge_to_two_percent_in_a_hundredth_of_the_runs():
-    analyses = [{"method": "ptm", "quantity": "-uy", "at": [0.11, 0.119, 0.12, 0.121, 0.14]}]
+    analyses = [{"method": "ptm", "quantity": "-uy", "at": [0.11, 0.12, 0.14]}]
     study = Study.load(EXAMPLES / "bridge.toml", {"constants.allowed": 0.14, "analyses": analyses})
     result = study.run(workers=1, store=False).analyses[0]
-    above = 1 - np.array(result.density.cdf)
-    assert result.pf == pytest.approx(3.336e-5, rel=0.02)
-    assert above[[0, 2]] == pytest.approx([8.827e-3, 1.520e-3], rel=0.02)
-    assert result.density.pdf[2] == pytest.approx((above[1] - above[3]) / 0.002, rel=0.01)
+    sampled = [8.827e-3, 1.520e-3, 3.336e-5]  # to 0.2 %, on a separate stiffness method
+    assert result.pf == pytest.approx(sampled[2], rel=0.02)
+    assert result.details["exceedance"] == pytest.approx(sampled, rel=0.02)
+    # Beta is nearly linear in the logarithm of the level, so three values give its slope.
+    at, beta = np.array(result.density.at), stats.norm.isf(sampled)
+    slopes = np.polynomial.Polynomial.fit(np.log(at), beta, 2).deriv()(np.log(at)) / at
+    assert result.density.pdf == pytest.approx(stats.norm.pdf(beta) * slopes, rel=0.02)
     assert result.evaluations < 1 / (3.336e-5 * 0.02**2) / 100

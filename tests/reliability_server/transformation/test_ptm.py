@@ -71,6 +71,7 @@ def test_far_tails():
     limit = {"limit_states": {"g": "1e7 - exp(x1)"}}
     result = run(normals(1), limit, quantity="exp(x1)", at=[1e-9, 1e-3, 1e5], quantiles=1e-14)
     assert_follows(result, stats.lognorm(1), 1e-6)
+    assert result.details["exceedance"][2] == pytest.approx(stats.norm.sf(np.log(1e5)), abs=1e-36)
     assert result.pf == pytest.approx(stats.lognorm(1).sf(1e7), rel=1e-6, abs=0)
     assert result.details["quantiles"]["value"] == pytest.approx([stats.lognorm(1).ppf(1e-14)])
 
