@@ -68,7 +68,7 @@ def _pystra(name, seed):
     started = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         result = ActiveLearning(model, state, rng=seed).run()
-    error = (result.failure_probability or np.nan) / PROBLEMS[name].pf - 1
+    error = (result.estimate.failure_probability or np.nan) / PROBLEMS[name].pf - 1
     return Run(
         error, box.calls, time.process_time() - started, "" if result.converged else "not converged"
     )

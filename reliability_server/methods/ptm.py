@@ -163,7 +163,7 @@ def _with_pf(result: Result, request: Request, answer: Answer) -> Result:
         )
         refusal = Notice("no_failure", message)
     elif error > _WORST_COV * pf:
-        message = f"Pf is near {pf:.2g}, but its error is as large. Use auto."
+        message = f"Pf is near {pf:.2g}, but its error is as large or larger. Use auto."
         refusal = Notice("large_error", message)
     else:
         inside = 0 < pf < 1

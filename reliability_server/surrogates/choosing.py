@@ -65,9 +65,7 @@ def most_telling(
     correlation = np.zeros((len(rows), len(rows)))
     for index, part in enumerate(classifier.parts):
         if (own := parts == index).any():
-            covariance = part.best.kriging.error_covariance(points[own])
-            std = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-            correlation[np.ix_(own, own)] = np.clip(covariance / std / std[:, None], -1, 1)
+            correlation[np.ix_(own, own)] = part.best.kriging.error_correlation(points[own])
     np.fill_diagonal(correlation, 1.0)
     chosen: list[int] = []
     for _ in range(min(count, len(rows))):

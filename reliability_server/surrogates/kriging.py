@@ -87,14 +87,15 @@ class Kriging:
         std = self._std * np.sqrt(np.maximum(variance, 0) + self.covariance.nugget)
         return self._centre + self._scale * (self._constant + mean), std
 
-    def error_covariance(self, points: Floats) -> Floats:
-        """The covariance (points, points) of the prediction's errors."""
+    def error_correlation(self, points: Floats) -> Floats:
+        """The correlation (points, points) of the prediction's errors."""
         regressors, cross = self._cross(points)
         white = self._whiten(cross.T)
         unexplained = self._unexplained(white)
         prior = self.covariance.stationary(points, points) + regressors @ regressors.T
         left = prior - white.T @ white + np.outer(unexplained, unexplained)
-        return np.asarray(self._std**2 * left)
+        std = np.sqrt(np.maximum(np.diag(left), self.covariance.nugget))
+        return np.asarray(np.clip(left / std / std[:, None], -1, 1))
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """What `predict` would give at each run without that run (Dubrule 1983)."""

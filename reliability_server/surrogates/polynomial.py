@@ -102,10 +102,10 @@ def _analyse_variance(
 ) -> dict[str, float]:
     """Bucher & Macke 5.2. With gradients, the sums are still over the values alone."""
     count = len(values)
-    total, error = np.sum((values - values.mean()) ** 2), residuals @ residuals
     freedom = count * (1 - unknowns / equations)  # the values' share of all the spare equations
     known = ~np.isnan(left_out)
     with np.errstate(all="ignore"):
+        total, error = np.sum((values - values.mean()) ** 2), residuals @ residuals
         variance = error / freedom if freedom > 0 else np.nan
         left_out_variance = np.sum((values - left_out)[known] ** 2) / known.sum()
         statistics = {

@@ -108,9 +108,11 @@ class Integration:
         first = len(self.lines) == 0
         self.lines.add(self.rule.extend() @ self.aim.across, self._first_places())
         if first:
-            u = self.lines.points(self.lines.places)
-            central = u[np.argsort(np.linalg.norm(u, axis=1))[:1]]
-            self._noise = np.array([g.noise(central)[0] for g in self.lines.functions])
+            # The noise that is left where a function is smallest; elsewhere it grows with it.
+            least = np.nan_to_num(np.abs(self.lines.values), nan=np.inf).argmin(axis=0)
+            u = self.lines.points(self.lines.places)[least]
+            pairs = zip(self.lines.functions, u, strict=True)
+            self._noise = np.array([g.noise(point[None])[0] for g, point in pairs])
         inversions = self._refine()
         monotonic = all(inversion.is_monotonic() for inversion in inversions)
         if self.scan.monotonic and not monotonic:

@@ -12,6 +12,7 @@ from reliability_server.surrogates.experiments import Experiments, SurfaceOption
 from reliability_server.surrogates.stand_in import stand_ins
 from reliability_server.transformation.request import Answer, Law, less
 
+_USELESS = 4.0  # a relative error beyond which none is stated
 _CHECKS = 25  # the most model runs at each level that is checked, and one for each input
 
 
@@ -79,6 +80,9 @@ class Surfaces:
 
 
 def _widened(law: Law, error: float) -> Law:
-    share = min(error, 10.0) / 1.96
+    if error > _USELESS:
+        unknown = np.full(len(law.levels), np.inf)
+        return replace(law, below_error=unknown, pdf_error=unknown)
+    share = error / 1.96
     below_error = np.hypot(law.below_error, share * np.minimum(law.below, law.above))
     return replace(law, below_error=below_error, pdf_error=np.hypot(law.pdf_error, share * law.pdf))

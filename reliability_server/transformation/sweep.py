@@ -102,10 +102,9 @@ def sweep(request: Request, rng: np.random.Generator) -> Answer:
     lost = np.append(
         density.levels[np.isnan(density.below)], request.probabilities[np.isnan(quantiles.levels)]
     )
-    if len(lost):
-        message = (
-            f"FORM found no design point for {listed(lost)}: the quantity may not reach there."
-        )
+    if len(lost) or len(density.levels) == 0:
+        subject = listed(lost) or "any value"
+        message = f"FORM found no design point for {subject}: the quantity may not reach there."
         warnings.append(Notice("no_design_point", message))
     surveys = [survey for survey in surveys + search.outermost(rng) if survey.points]
     if any(len(survey.points) > 1 for survey in surveys):

@@ -152,19 +152,23 @@ def test_the_frequency_of_a_beam():
 
 
 def test_the_plate_with_a_random_hole_against_sampling():
-    """Each tail of the stress is sampled on its own, with no use of lines."""
-    limits = {"below": "peak - 200", "above": "320 - peak"}
+    """With one input, a Latin hypercube is off by about one sample in each of its replicates."""
     analyses = [
-        {"method": "ptm", "quantity": "peak", "at": [200, 320], "target_cov": 0.03},
-        {"method": "monte_carlo", "limit_state": "below", "samples": 500},
-        {"method": "importance_sampling", "limit_state": "above", "samples": 400},
+        {"method": "ptm", "quantity": "peak", "at": [217, 222, 227]},
+        {"method": "monte_carlo", "samples": 320, "design": "latin_hypercube"},
     ]
-    overrides = {"limit_states": limits, "analyses": analyses}
+    overrides = {
+        "variables": {"radius": {"distribution": "normal", "mean": 20, "std": 1.5}},
+        "constants": {"thickness": 10, "force": 60e3},
+        "limit_states": {"g": "227 - peak"},
+        "analyses": analyses,
+    }
     study = Study.load(EXAMPLES / "plate_with_hole" / "plate_with_hole.toml", overrides)
-    lines, below, above = study.run(workers=1, store=False).analyses
-    assert lines.density.cdf[0] == pytest.approx(below.pf, rel=3 * below.cov)
-    assert 1 - lines.density.cdf[1] == pytest.approx(above.pf, rel=3 * above.cov)
-    assert max(below.cov, above.cov) < 0.11
+    lines, sampled = study.run(workers=1, store=False).analyses
+    assert lines.pf == pytest.approx(sampled.pf, rel=3 * sampled.cov) and sampled.cov < 0.06
+    cdf, pdf = lines.density.cdf, lines.density.pdf
+    assert cdf[2] - cdf[0] == pytest.approx(10 * (pdf[0] + 4 * pdf[1] + pdf[2]) / 6, rel=0.01)
+    assert lines.evaluations < 60
 
 
 def test_the_bridge_to_two_percent_in_a_hundredth_of_the_runs():

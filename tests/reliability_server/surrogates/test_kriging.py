@@ -26,7 +26,6 @@ def test_the_error_is_small_and_within_the_stated_one(kernel):
     assert np.mean(np.abs(mean - waves(new)) < 3 * std) > 0.95
     assert model.mean(new) == pytest.approx(mean, abs=1e-6)
     assert model.mean(runs) == pytest.approx(waves(runs), abs=1e-3)
-    assert np.diag(model.error_covariance(new)) == pytest.approx(std**2, abs=1e-6)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -35,6 +34,13 @@ def test_the_gradient_of_the_likelihood(kernel):
     logs = np.array([0.2, 0.5, -1, 0.3, -2, -6])
     differences = approx_fprime(logs, lambda x: posterior(x)[0], 1e-6)
     assert posterior(logs)[1] == pytest.approx(differences, abs=1e-4)
+
+
+def test_a_run_moves_other_predictions_by_their_correlation():
+    model, new = Kriging.fit(points(12), waves(points(12))), points(6, seed=1)
+    mean, std = model.predict(new)
+    moved = model.with_runs(new[:1], mean[:1] + std[:1]).mean(new)
+    assert (moved - mean) / std == pytest.approx(model.error_correlation(new)[0], abs=1e-4)
 
 
 def test_leave_one_out_equals_leaving_one_out():

@@ -76,6 +76,16 @@ def test_far_tails():
     assert result.details["quantiles"]["value"] == pytest.approx([stats.lognorm(1).ppf(1e-14)])
 
 
+def test_a_response_that_spans_hundreds_of_powers_of_ten():
+    result = run(normals(1), {"limit_states": {"g": "exp(100 * (2 - x1)) - 1"}})
+    assert result.beta == pytest.approx(2, abs=1e-7)
+
+
+def test_a_surface_that_misses_the_failure_gives_no_answer():
+    result = run(normals(1), {"limit_states": {"g": "where(x1 > 2, -1, 1)"}}, using="surface", at=0)
+    assert result.pf is None and "poor_fit" in codes(result)
+
+
 def test_values_outside_the_range():
     variables = {"x": {"distribution": "uniform", "lower": 1, "upper": 2}}
     result = run(
