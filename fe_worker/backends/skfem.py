@@ -8,6 +8,8 @@ import numpy as np
 
 from fe_worker.backends.base import Backend, Context, RunError
 from fe_worker.fem.autodiff import Traced
+from fe_worker.fem.batches.affine import is_affine
+from fe_worker.fem.batches.shortcuts import Shortcuts
 from fe_worker.fem.gradients import Linearisation
 from fe_worker.fem.inputs import Sample
 from fe_worker.fem.setup import set_up
@@ -25,17 +27,26 @@ class SkfemBackend(Backend):
         super().__init__(context)
         setup = set_up(context)
         self.model, self.responses = setup.model, setup.responses
+        exact = self.model.series is None and is_affine(self.model)
+        self.shortcuts = Shortcuts(self.model, self.responses) if exact else None
+        with np.errstate(all="ignore"):
+            self.vectorised = self.shortcuts is not None and self.shortcuts.direct is not None
         self.description = Description(
             inputs=self.model.inputs.scalars,
             responses=tuple(self.responses),
             fields=setup.sites,
             gradients=("auto", "adjoint", "direct"),
             precision=setup.precision,
-            operations=("picture", "galerkin"),
+            operations=("picture", "galerkin", *["reduce"] * exact),
             warnings=setup.warnings,
         )
         self._static = any(response.static for response in self.responses.values())
         self._notices: dict[Notice, None] = {}
+
+    def set_fields(self, fields: Mapping[str, FieldBasis]) -> None:
+        super().set_fields(fields)
+        if self.shortcuts:
+            self.shortcuts.fields = self.fields
 
     def sample(self, x: Floats, varies: bool = False) -> tuple[Sample, list[Traced]]:
         """The sample of one row, and its sources: each scalar, then each field's coefficients."""
@@ -48,7 +59,27 @@ class SkfemBackend(Backend):
             start += basis.terms
         return self.model.sample(scalars, fields), sources
 
+    @np.errstate(all="ignore")
     def evaluate(self, batch: Batch) -> Outcome:
+        if self.shortcuts and batch.snapshots is not None and batch.gradient is None:
+            return self.shortcuts.reduce(batch.x, batch.snapshots, batch.wanted)
+        if not (self.shortcuts and self.vectorised):
+            return self._one_by_one(batch)
+        values = self.shortcuts.solve(batch.x)
+        solved = np.isfinite(values).all(axis=1)
+        if batch.gradient:  # a value has the same digits with a gradient as without
+            outcome = self._one_by_one(batch)
+            solved[list(outcome.errors)] = False
+            outcome.values[solved] = values[solved]
+            return outcome
+        if solved.all():
+            return Outcome(values)
+        rows = np.flatnonzero(~solved)
+        rest = self._one_by_one(Batch(batch.x[rows]))
+        values[rows] = rest.values
+        return Outcome(values, errors={int(rows[row]): cause for row, cause in rest.errors.items()})
+
+    def _one_by_one(self, batch: Batch) -> Outcome:
         self._notices = {}
         return replace(super().evaluate(batch), warnings=tuple(self._notices))
 
@@ -89,6 +120,8 @@ class SkfemBackend(Backend):
 
     @np.errstate(all="ignore")
     def operate(self, operation: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        if operation == "reduce" and self.shortcuts:
+            return {"levels": self.shortcuts.levels(arguments["responses"])}
         if operation == "galerkin":
             from fe_worker.fem.galerkin import galerkin
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fe_worker.fem.autodiff import Traced, product, scatter, total
+from fe_worker.fem.autodiff import Traced, product, scatter, stack, total
 from fe_worker.fem.inputs import Quantity, Sample
 from fe_worker.fem.patches import Memory, Patch, Shape, remembered
 from protocol.arrays import Floats, Ints
@@ -134,15 +134,25 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """A load on one patch."""
+    """A load on one patch: some amounts at each point, and the directions that they act in."""
 
     patch: Patch
     operator: Callable[[Shape], Operator]
     quantities: Sequence[Quantity]  # all that the density depends on, besides the shape
-    density: Callable[[Sample], Traced]  # broadcasts to (points, components)
+    law: Callable[[Sample], Sequence[Traced]]  # the amounts: each (points,), or one for all points
+    direct: Callable[[Shape, Traced], Traced]  # linear, from (points, amounts) to the density
+
+    @remembered
+    def amounts(self, sample: Sample) -> Sequence[Traced]:
+        return self.law(sample)
+
+    def density(self, sample: Sample) -> Traced:
+        """Broadcasts to (points, components)."""
+        return self.direct(sample.shape, stack(self.amounts(sample)))
 
     def forces(self, sample: Sample, size: int) -> Traced:
         constant = not any(quantity.formula.names for quantity in self.quantities)
+        constant = constant and not any(amount.varies for amount in self.amounts(sample))
         memo = sample.shape.memo if constant else sample.memo
         if self not in memo:
             memo[self] = self.operator(sample.shape).forces(self.density(sample), size)

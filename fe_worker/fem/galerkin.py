@@ -94,7 +94,7 @@ class _System:
 
     def solve(self) -> tuple[Floats | None, int]:
         """No solution if the system is not positive definite, or converges too slowly."""
-        free, factor = self.model.supports.free, self.model.factor(self.probes[0])
+        free, factor = self.model.supports.free, self.model.cholesky(self.probes[0])
         u, direction = self._prescribed(), np.zeros((self.size, self.algebra.terms))
         residual = (self._loads() - self.forces(u) if u.any() else self._loads())[free]
         first = before = 0.0

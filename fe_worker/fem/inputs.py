@@ -29,6 +29,10 @@ class Sample(Memory):
         self.fields = fields
         self.shape = shape
 
+    def refuse(self, quantity: "Quantity", value: Floats) -> None:
+        """The quantity has left its limits."""
+        raise BadValueError(quantity.key, quantity.complaint(value, self.shape))
+
 
 class Limits(NamedTuple):
     """An open interval."""
@@ -67,6 +71,11 @@ class Quantity:
         """Whether it is the same at all the points."""
         return not (self.fields or self.axes)
 
+    @property
+    def inputs(self) -> list[str]:
+        """The variables, constants and fields that it names."""
+        return [name for name in self.formula.names if name not in self.axes]
+
     @cached_property
     def fixed(self) -> float | None:
         """Its value, if it is a plain number."""
@@ -80,7 +89,7 @@ class Quantity:
         value = result.value
         least, most = (value.min(), value.max()) if value.ndim else (float(value),) * 2
         if not self.limits.lower < least <= most < self.limits.upper:
-            raise BadValueError(self.key, self._complaint(value, sample.shape))
+            sample.refuse(self, value)
         return result
 
     def _named(self, sample: Sample, name: str) -> Traced:
@@ -91,7 +100,7 @@ class Quantity:
             return self.patch.coordinates(sample.shape)[:, self.axes[name]]
         return sample.scalars[name]
 
-    def _complaint(self, value: Floats, shape: Shape) -> str:
+    def complaint(self, value: Floats, shape: Shape) -> str:
         worst = int(value.argmax() if value.min() > self.limits.lower else value.argmin())
         cause = f"must be {self.limits.words}, but '{self.formula.text[:60]}'"
         if not self.formula.names:
@@ -120,12 +129,19 @@ class Inputs:
         taken = {*self.values, *spec.fields}
         self.axes = {name: axis for axis, name in enumerate(AXES[:axes]) if name not in taken}
         self.used: set[str] = set()
+        self.placing: set[str] = set()  # those that move nodes, boxes or the points of responses
         self.patches: dict[str, dict[Patch, slice]] = {}
         self.quantities: list[Quantity] = []
 
     @property
     def scalars(self) -> tuple[str, ...]:
         return tuple(name for name in self.values if name in self.used)
+
+    def typical(self) -> tuple[dict[str, float], dict[str, Floats]]:
+        """The scalars and the fields as at set-up."""
+        sizes = {name: sum(patch.size for patch in own) for name, own in self.patches.items()}
+        fields = {name: np.full(size, self.spec.fields[name]) for name, size in sizes.items()}
+        return {name: self.values[name] for name in self.scalars}, fields
 
     def use(self, names: Iterable[str]) -> None:
         self.used.update(names)
@@ -134,6 +150,7 @@ class Inputs:
         """Take a formula of variables and constants alone, and give its value at the means."""
         formula.require_names(self.values, key)
         self.use(formula.names)
+        self.placing.update(formula.names)
         value = float(formula.evaluate(self.values))
         if not np.isfinite(value):
             raise InputError(f"must be finite, but '{formula.text[:60]}' is {value}", key)

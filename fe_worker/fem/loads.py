@@ -8,9 +8,9 @@ import numpy as np
 from fe_worker.fem.autodiff import Traced, total
 from fe_worker.fem.body import Part
 from fe_worker.fem.forms import Form, Load
-from fe_worker.fem.inputs import NOT_NEGATIVE, Quantity, Sample, vector_at
+from fe_worker.fem.inputs import NOT_NEGATIVE, Quantity, Sample
 from fe_worker.fem.members import Members
-from fe_worker.fem.patches import Patch
+from fe_worker.fem.patches import Patch, Shape
 from fe_worker.fem.physics import Physics
 from fe_worker.fem.tables import LoadTable, given, require_applicable
 from fe_worker.mesh.tables import On, Selection
@@ -73,12 +73,14 @@ class Loads:
         first = self.physics.axes if name == "moment" else 0
         placing = np.eye(len(quantities), len(self.physics.components), first)
 
-        def density(sample: Sample) -> Traced:
-            return vector_at(quantities, sample).reshape(-1, len(placing)) @ placing
+        def law(sample: Sample) -> list[Traced]:
+            return [quantity.at(sample) for quantity in quantities]
 
-        self.terms.append(
-            Load(patch, partial(self.physics.nodal, patch=patch), quantities, density)
-        )
+        def direct(_: Shape, amounts: Traced) -> Traced:
+            return amounts.reshape(-1, len(placing)) @ placing
+
+        operator = partial(self.physics.nodal, patch=patch)
+        self.terms.append(Load(patch, operator, quantities, law, direct))
 
     def _on_facets(self, table: LoadTable, on: On, name: str, key: Key) -> None:
         parts = self.body.facet_parts(on, key, outer=name == "pressure")
@@ -100,8 +102,15 @@ class Loads:
             message = "cannot vary in space; use a traction"
             raise InputError(message, (*key, name))
 
-        def density(sample: Sample) -> Traced:
-            value, shape = vector_at(quantities, sample), sample.shape
+        def law(sample: Sample) -> list[Traced]:
+            amounts = [quantity.at(sample) for quantity in quantities]
+            if sharing:
+                areas = (physics.values(sample.shape, p).weights * t.at(sample) for p, t in sharing)
+                whole = total(area.sum(-1) for area in areas)[..., None]
+                amounts = [amount / whole for amount in amounts]
+            return [amount * breadths[0].at(sample) for amount in amounts] if breadths else amounts
+
+        def direct(shape: Shape, value: Traced) -> Traced:
             if name == "pressure":
                 value = -value * patch.normals(shape)
             if name == "local_line_load" and isinstance(physics, Members):
@@ -109,13 +118,10 @@ class Loads:
                 turn = physics.rotation(shape, patch)[:, : physics.axes, : physics.axes]
                 value = local.reshape(len(patch.nodes), -1, physics.axes) @ turn
                 value = value.reshape(patch.size, -1)
-            if sharing:
-                areas = (physics.values(shape, p).weights * t.at(sample) for p, t in sharing)
-                value = value / total(area.sum(0) for area in areas)
-            return value * breadths[0].at(sample)[..., None] if breadths else value
+            return value
 
         used = [*quantities, *breadths, *(breadth for _, breadth in sharing)]
-        self.terms.append(Load(patch, partial(physics.values, patch=patch), used, density))
+        self.terms.append(Load(patch, partial(physics.values, patch=patch), used, law, direct))
 
     def _convect(self, table: LoadTable, part: Part, key: Key) -> None:
         assert table.convection is not None
@@ -126,8 +132,8 @@ class Loads:
         (ambient,) = self._quantities(table, "ambient", patch, key)
         operator = partial(self.physics.values, patch=patch)
 
-        def density(sample: Sample) -> Traced:
-            return (film.at(sample) * breadth.at(sample) * ambient.at(sample))[..., None]
+        def law(sample: Sample) -> list[Traced]:
+            return [film.at(sample) * breadth.at(sample) * ambient.at(sample)]
 
         self.films.append(Form(patch, operator, [np.eye(1)], [film, breadth], lambda h, t: [h * t]))
-        self.terms.append(Load(patch, operator, [film, breadth, ambient], density))
+        self.terms.append(Load(patch, operator, [film, breadth, ambient], law, lambda _, a: a))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,9 @@ from fe_worker.fem.physics import Physics
 from fe_worker.fem.solvers import Factor, Solver, choose_solver
 from fe_worker.fem.supports import Supports
 from protocol.arrays import Floats
+
+if TYPE_CHECKING:
+    from fe_worker.fem.neumann import Series
 
 
 class Model:
@@ -39,6 +43,7 @@ class Model:
         self.structure = [*stiffness.values(), *loads.films]
         self.forms = (*self.structure, *supports.springs)
         self.masses: list[Form] = []  # filled if a response needs them
+        self.series: Series | None = None  # stands in for the factorisations
         self._choice = solver
         self._last: tuple[Floats, Factor] | None = None
 
@@ -85,7 +90,11 @@ class Model:
 
     @remembered
     def factor(self, sample: Sample) -> Factor:
-        """Of the stiffness. Runs that differ only in their loads share one."""
+        """Of the stiffness, or what stands in for one."""
+        return (self.series and self.series.factor(sample)) or self.cholesky(sample)
+
+    def cholesky(self, sample: Sample) -> Factor:
+        """Runs that differ only in their loads share one."""
         moduli = self.assembler.moduli(sample, self.forms) if sample.shape.nominal else None
         if self._last and moduli is not None and np.array_equal(moduli, self._last[0]):
             return self._last[1]

@@ -44,6 +44,11 @@ def remembered(
     return recall
 
 
+def preset(method: Any, holder: Memory, value: object) -> None:
+    """Have an owner's `remembered` method give this value for the holder."""
+    holder.memo[method.__wrapped__, method.__self__] = value
+
+
 class Shape(Memory):
     """Where the nodes are. A fixed mesh has one shape for all its samples."""
 

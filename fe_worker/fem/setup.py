@@ -12,6 +12,7 @@ from fe_worker.fem.inputs import NOT_NEGATIVE, BadValueError, Inputs
 from fe_worker.fem.loads import Loads
 from fe_worker.fem.model import Model
 from fe_worker.fem.motion import Motion, in_a_plane
+from fe_worker.fem.neumann import TOLERANCE, Series
 from fe_worker.fem.physics import Physics
 from fe_worker.fem.responses import Response, make_responses
 from fe_worker.fem.selection import Selector
@@ -65,6 +66,7 @@ def _set_up(table: ModelTable, built: BuiltMesh, context: Context) -> Setup:
     inputs = Inputs(context.spec, mesh.points.shape[1])
     moving = built.geometry.names if built.geometry else ()
     inputs.use(moving)
+    inputs.placing.update(moving)
     selector = Selector(mesh, inputs, moving)
     physics = _physics(table, selector)
 
@@ -81,15 +83,30 @@ def _set_up(table: ModelTable, built: BuiltMesh, context: Context) -> Setup:
     model = Model(physics, stiffness, supports, loads, motion, table.solver)
     _add_masses(model, table, faults)
     responses = make_responses(table.responses, model, faults)
+    _check_solver(table, model, faults)
     faults.raise_if_any()
 
     sites = inputs.sites(motion.nominal, [part.patch for part in physics.body.parts], axes)
-    fields = {name: np.full(len(s.points), context.spec.fields[name]) for name, s in sites.items()}
-    sample = model.sample({name: inputs.values[name] for name in inputs.scalars}, fields)
+    sample = model.sample(*inputs.typical())
     least = try_out(model, responses, sample)
     warnings = [*selector.warnings, *loads.warnings, *supports.conflicts(sample)]
     warnings += cautions(model, sample, least)
-    return Setup(model, responses, sites, max(1e-14, 1e-17 / least), tuple(dict.fromkeys(warnings)))
+    precision = max(1e-14, 1e-17 / least)
+    if table.solver == "neumann":
+        model.series = Series(model, table.tolerance or TOLERANCE)
+        precision = max(precision, model.series.tolerance)
+    return Setup(model, responses, sites, precision, tuple(dict.fromkeys(warnings)))
+
+
+def _check_solver(table: ModelTable, model: Model, faults: Faults) -> None:
+    if table.solver != "neumann":
+        if table.tolerance is not None:
+            faults.add(("tolerance",), 'applies only to solver = "neumann"; remove it')
+        return
+    if model.motion.offsets or set(model.body.selector.moving) & set(model.inputs.spec.variables):
+        faults.add(("solver",), "the Neumann series needs a mesh that does not move; use auto")
+    if any(response.frequency for response in table.responses.values()):
+        faults.add(("solver",), "the Neumann series gives no frequencies; use auto")
 
 
 def _physics(table: ModelTable, selector: Selector) -> Physics:

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -23,6 +24,14 @@ class Factor(Protocol):
 
 
 class Solver(Protocol):
+    @property
+    def entries(self) -> int:
+        """How many numbers a factor holds."""
+
+    @property
+    def flops(self) -> float:
+        """Of one factorisation."""
+
     def factor(self, entries: Floats, /) -> Factor:
         """Raises LinAlgError unless the matrix is positive definite."""
 
@@ -54,6 +63,21 @@ class Banded:
         self._storage: Floats | None = None
         self._user: weakref.ref[BandedFactor] | None = None
 
+    @property
+    def entries(self) -> int:
+        return len(self.order) * (self.width + 1)
+
+    @property
+    def flops(self) -> float:
+        return len(self.order) * self.width**2
+
+    @cached_property
+    def positions(self) -> tuple[Ints, Ints]:
+        """The row and the column of each entry of the pattern, in the reordered lower triangle."""
+        rank = np.argsort(self.order)
+        rows, columns = rank[self.pattern.indices], np.repeat(rank, np.diff(self.pattern.indptr))
+        return np.maximum(rows, columns), np.minimum(rows, columns)
+
     def factor(self, entries: Floats) -> BandedFactor:
         # Fresh pages cost a tenth of the factorisation: take over those of a factor that is gone.
         spare = self._storage if self._user is not None and self._user() is None else None
@@ -65,12 +89,8 @@ class Banded:
     def band(self, entries: Floats, storage: Floats | None = None) -> Floats:
         """In LAPACK's lower storage."""
         if self._places is None:
-            rank = np.argsort(self.order)
-            rows, columns = (
-                rank[self.pattern.indices],
-                np.repeat(rank, np.diff(self.pattern.indptr)),
-            )
-            self._places = np.minimum(rows, columns) * (self.width + 1) + abs(rows - columns)
+            rows, columns = self.positions
+            self._places = columns * self.width + rows
         band = (
             np.empty((self.width + 1, len(self.order)), order="F") if storage is None else storage
         )

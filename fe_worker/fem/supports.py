@@ -34,7 +34,7 @@ class Supports:
                 self._add(table, ("supports", index))
         self.held = self._owner >= 0
         self.free = np.flatnonzero(~self.held)
-        self._moved = [
+        self.moved = [
             (quantity, dofs, 1.0 * (self._owner[dofs] == index))
             for index, (quantity, dofs) in enumerate(self._prescribed)
             if quantity.fixed != 0
@@ -43,7 +43,7 @@ class Supports:
     def values(self, sample: Sample) -> Traced | None:
         """The prescribed values among all the degrees of freedom; None if they are all zero."""
         size = self.physics.size
-        terms = [scatter(q.at(sample) * holds, dofs, size) for q, dofs, holds in self._moved]
+        terms = [scatter(q.at(sample) * holds, dofs, size) for q, dofs, holds in self.moved]
         return total(terms) if terms else None
 
     def conflicts(self, sample: Sample) -> list[Notice]:

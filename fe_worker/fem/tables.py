@@ -190,8 +190,10 @@ class ModelTable(Table):
     """Offsets of the nodes."""
     responses: dict[str, ResponseTable] = Field(min_length=1)
     """The results that limit states may name."""
-    solver: Annotated[Literal["auto", "banded", "sparse"], AnySpelling] = "auto"
-    """The Cholesky factorisation; `auto` takes the one that suits the mesh."""
+    solver: Annotated[Literal["auto", "banded", "sparse", "neumann"], AnySpelling] = "auto"
+    """A Cholesky factorisation (`auto` takes the one that suits the mesh), or a Neumann series."""
+    tolerance: Annotated[Number, Field(ge=1e-12, le=0.1)] | None = None
+    """The relative error in energy at which a Neumann series stops; 1e-6 by default."""
 
 
 def given(table: Table, *besides: str) -> list[str]:

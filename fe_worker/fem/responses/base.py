@@ -15,6 +15,7 @@ class Response:
 
     linear = False  # whether, for one sample, it is a linear function of u plus a constant
     static = True  # whether it needs the solution under the loads
+    powers: tuple[tuple[str, int], ...] = ()  # as in a `Reading`
 
     def evaluate(self, state: State) -> Traced:
         raise NotImplementedError
@@ -34,3 +35,6 @@ class Reading:
     reduce: Callable[[Traced], Traced]  # from (places, components) to (places,)
     linear: bool
     continuous: bool  # from cell to cell
+    # A linear reading is a fixed sum of displacements, loads and the forms' stresses, times these
+    # powers of the material's properties.
+    powers: tuple[tuple[str, int], ...] = ()

@@ -49,10 +49,14 @@ def continuum_reading(model: Model, kind: str, name: str, key: Key) -> Reading:
         names = [*TENSOR[: 2 * physics.axes], *["hoop"] * physics.revolved]
         require_choice(name, [*names, "von_mises", "tresca", *_PRINCIPAL], physics.title, key)
         reduce, linear = partial(of_tensor, kind=kind, name=name), name in names
+        powers = [("thickness", -1)] * (kind == "stress")
+        powers += [("poisson", 1)] * (
+            (physics.kind, kind, name) == ("plane_strain", "stress", "zz")
+        )
     else:
         reduce = _of_vector(name, tuple(AXES[: physics.axes]), physics.title, key)
-        linear = name != "magnitude"
-    return Reading(extrapolated, _basis, reduce, linear, continuous=False)
+        linear, powers = name != "magnitude", [(physics.breadth, -1)]
+    return Reading(extrapolated, _basis, reduce, linear, continuous=False, powers=tuple(powers))
 
 
 def _basis(part: Part) -> Basis:
@@ -68,8 +72,8 @@ def _of_vector(
 
 def heat_flux(model: Model, state: State, part: Part) -> Traced:
     """(points, axes)."""
-    conductivity = part.quantity("conductivity").at(state.sample)
-    return model.stiffness[part].strain(state) * -conductivity[..., None]
+    breadth = part.quantity(model.physics.breadth).at(state.sample)
+    return model.stiffness[part].stress(state) / -breadth[..., None]
 
 
 def stress(model: Model, state: State, part: Part) -> Traced:

@@ -52,6 +52,7 @@ class OverNodes(Response):
         ends = np.cumsum([0, *map(len, own)])
         self.means = [mean[:, ends[i] : ends[i + 1]].tocsr() for i in range(len(own))]
         self.linear = reading.linear and len(counts) == 1 and take != "max_abs"
+        self.powers = reading.powers
 
     def evaluate(self, state: State) -> Traced:
         stations = [self.reading.stations(state, part, rows) for part, rows in self.among]
@@ -94,6 +95,7 @@ class OverMembers(Response):
         self.labels = body.mesh.cell_labels[cells]
         self.basis = reading.basis(body.parts[0])
         self.linear = reading.linear and take is None
+        self.powers = reading.powers
         self._grid = self._weights(self._places(np.arange(len(cells)), _GRID))
 
     def evaluate(self, state: State) -> Traced:

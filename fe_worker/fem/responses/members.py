@@ -139,6 +139,7 @@ class Diagrams:
 def member_reading(diagrams: Diagrams, kind: str, name: str, key: Key) -> Reading:
     physics = diagrams.physics
     diagram: Callable[[State, Part], Traced]
+    divisors: tuple[str, ...] = ()
     if kind == "displacement":
         require_choice(name, [*physics.components, "magnitude"], physics.title, key)
         diagram = diagrams.motion
@@ -163,4 +164,5 @@ def member_reading(diagrams: Diagrams, kind: str, name: str, key: Key) -> Readin
     linear = len(columns) == 1
     reduce = (lambda values: values[:, 0]) if linear else norm
     continuous = kind == "displacement" and not name.startswith("r")
-    return Reading(stations, lambda part: _BASIS, reduce, linear, continuous)
+    powers = tuple((name, -1) for name in divisors)
+    return Reading(stations, lambda part: _BASIS, reduce, linear, continuous, powers)

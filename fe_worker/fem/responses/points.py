@@ -57,6 +57,7 @@ class AtPoint(Response):
     ) -> None:
         self.reading, self.at, self.among, self.body, self.key = reading, at, among, body, key
         self.linear = reading.linear
+        self.powers = reading.powers
         self.moves = any(formula.names for formula in at)
         self.point = np.array([body.inputs.scalar(formula, (*key, "at")) for formula in at])
         try:
