@@ -46,6 +46,7 @@ class Result:
     density: Density | None = None
     iterations: int | None = None
     evaluations: int = 0
+    full_solves: int | None = None  # the evaluations that a reduced basis did not settle
     reused: int = 0
     gradient_evaluations: int = 0
     seconds: float = 0.0

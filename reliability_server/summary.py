@@ -113,6 +113,11 @@ def _particulars(result: Result) -> Iterator[str]:
         yield f"Mean {numbers(result.mean)}, standard deviation {numbers(result.std)}."
     for sentence in result.explanation:
         yield from wrapped(sentence)
+    if result.full_solves is not None and (reduced := result.evaluations - result.full_solves):
+        yield (
+            f"{result.full_solves:,} runs were full solves; a reduced basis with strict error "
+            f"bounds settled the other {reduced:,}."
+        )
     inputs = input_rows(result)
     yield from aligned(inputs[: _MOST_ROWS + 1])
     if len(inputs) > _MOST_ROWS + 1:

@@ -66,7 +66,7 @@ class SkfemBackend(Backend):
         if not (self.shortcuts and self.vectorised):
             return self._one_by_one(batch)
         values = self.shortcuts.solve(batch.x)
-        solved = np.isfinite(values).all(axis=1)
+        solved = np.asarray(np.isfinite(values).all(axis=1))
         if batch.gradient:  # a value has the same digits with a gradient as without
             outcome = self._one_by_one(batch)
             solved[list(outcome.errors)] = False

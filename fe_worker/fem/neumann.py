@@ -2,7 +2,8 @@
 
 The series of their equations 26 to 29 is taken about m K0. If each modulus lies between a and b
 times its value in K0, so do the eigenvalues of K0^-1 K. With m = (a + b) / 2, each term is then at
-most (b - a) / (b + a) times the one before, and a residual r leaves an energy r' K0^-1 r / a at most.
+most (b - a) / (b + a) times the one before, and a residual r leaves an error whose energy is
+at most r' K0^-1 r / a.
 """
 
 import math

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from protocol.arrays import Bools, Floats
+from protocol.arrays import Bools, Floats, Ints
 from protocol.formula import Formula
 from protocol.model import GradientMode, Outcome
+from reliability_server.evaluation.intervals import Interval, enclose
+from reliability_server.evaluation.reduction import Need
 from reliability_server.evaluation.runs import Runs
 from reliability_server.probability.space import Space
 
@@ -51,6 +53,37 @@ class Chain:
         """Run the model, and apply the formulas."""
         outcome = self.runs.evaluate(self.model_inputs(points), gradient)
         return self.apply(formulas, points, outcome, differentiate=gradient is not None)
+
+    def approximate(
+        self,
+        formulas: Sequence[Formula],
+        points: Floats,
+        tolerances: Floats,
+        levels: Sequence[float],
+    ) -> Evaluated:
+        """Each value within its formula's tolerance, and on the right side of all the `levels`."""
+        names = {name for formula in formulas for name in formula.names}
+        used = {name: column for column, name in enumerate(self.responses) if name in names}
+        rising = np.sort(levels)
+
+        def met(rows: Ints, outcome: Outcome) -> Bools:
+            bounds = np.zeros(outcome.values.shape) if outcome.bounds is None else outcome.bounds
+            named = {
+                n: Interval(*[points[rows, c]] * 2) for n, c in self.column.items() if n in names
+            }
+            sure = np.ones(len(rows), dtype=bool)
+            for name, column in used.items():
+                named[name] = Interval.about(outcome.values[:, column], bounds[:, column])
+                sure &= np.isfinite(named[name].low)
+            for formula, tolerance in zip(formulas, tolerances, strict=True):
+                low, high = enclose(formula, named)
+                with np.errstate(invalid="ignore"):
+                    sure &= high - low <= tolerance
+                sure &= np.searchsorted(rising, low) == np.searchsorted(rising, high)
+            return sure
+
+        outcome = self.runs.evaluate(self.model_inputs(points), need=Need(tuple(used), met))
+        return self.apply(formulas, points, outcome, differentiate=False)
 
     def apply(
         self, formulas: Sequence[Formula], points: Floats, outcome: Outcome, differentiate: bool

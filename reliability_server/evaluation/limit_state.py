@@ -86,13 +86,24 @@ class LimitState:
     def with_constants(self, changes: Mapping[str, float]) -> "LimitState":
         return replace(self, constants={**self.constants, **changes})
 
-    def values(self, u: Floats, *, trial: bool = False) -> Floats:
-        """G at each point. A point that was just asked for is not run or counted again."""
-        return self.joint_values([self], u, trial=trial)[:, 0]
+    def values(
+        self,
+        u: Floats,
+        *,
+        trial: bool = False,
+        tolerance: float = 0.0,
+        levels: Sequence[float] = (0.0,),
+    ) -> Floats:
+        """G at each point. A point that was just asked for is not run or counted again.
+
+        A `tolerance` lets a value be off by that much, which can be much cheaper. Even then
+        `value <= level` comes out as it would exactly, for each of the `levels`.
+        """
+        return self.joint_values([self], u, trial=trial, tolerance=tolerance, levels=levels)[:, 0]
 
     def fails(self, u: Floats) -> Bools:
         """Whether G <= 0. Prefer this to `values`: the sign alone can be much cheaper."""
-        return self.values(u) <= 0
+        return self.values(u, tolerance=np.inf) <= 0
 
     def gradients(
         self, u: Floats, *, trial: bool = False, differences: Differences | None = None
@@ -102,11 +113,21 @@ class LimitState:
         return values[:, 0], gradients[:, 0]
 
     def joint_values(
-        self, states: Sequence["LimitState"], u: Floats, *, trial: bool = False
+        self,
+        states: Sequence["LimitState"],
+        u: Floats,
+        *,
+        trial: bool = False,
+        tolerance: float | Floats = 0.0,
+        levels: Sequence[float] = (0.0,),
     ) -> Floats:
         """The values (points, states) of several relatives of this G, from one run a point."""
-        points = self.points(u)
-        found = self.chain.evaluate([state.definition.formula for state in states], points)
+        points, formulas = self.points(u), [state.definition.formula for state in states]
+        if np.all(tolerance):
+            tolerances = np.broadcast_to(tolerance, len(states))
+            found = self.chain.approximate(formulas, points, tolerances, levels)
+        else:
+            found = self.chain.evaluate(formulas, points)
         return found.values if trial else self.failed_runs.settle(found, points, self.space)
 
     def joint_gradients(

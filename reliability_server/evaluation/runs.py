@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.arrays import Bools, Floats
 from protocol.model import Batch, GradientMode, Notice, Outcome
 from reliability_server.evaluation.model import Model
+from reliability_server.evaluation.reduction import Need, Reduction, ReductionTable
 from reliability_server.progress import Progress
 
 # Searches come back to their points, in small batches. Samples do not, and pass by the memory.
@@ -23,17 +24,29 @@ class _Run(NamedTuple):
     values: Floats
     jacobian: Floats | None
     error: str | None
+    exact: bool
 
 
 class Runs:
     """Without a model a run has no responses, but it counts all the same."""
 
-    def __init__(self, model: Model | None, budget: int, progress: Progress) -> None:
+    def __init__(
+        self,
+        model: Model | None,
+        budget: int,
+        progress: Progress,
+        reduction: ReductionTable | None = None,
+    ) -> None:
         self.model = model
         self.budget = budget
         self.progress = progress
         self.evaluations = 0
         self.gradient_evaluations = 0
+        self.reduced = 0  # the evaluations that took no full solve
+        self.reused_again = 0  # the store's answers about points that had been asked for already
+        self._reduction = None
+        if model and reduction and reduction.enabled and "reduce" in model.description.operations:
+            self._reduction = Reduction(model, reduction, self._ask)
         self.warnings: dict[str, Notice] = {}
         self._recent: OrderedDict[bytes, _Run] = OrderedDict()
 
@@ -41,16 +54,24 @@ class Runs:
         """Add a warning to the analysis's result; the first of each code is kept."""
         self.warnings.setdefault(notice.code, notice)
 
-    def evaluate(self, x: Floats, gradient: GradientMode | None = None) -> Outcome:
+    def evaluate(
+        self, x: Floats, gradient: GradientMode | None = None, need: Need | None = None
+    ) -> Outcome:
+        """With a `need`, values that meet it may stand in for those of full solves."""
         if not 0 < len(x) <= _LARGEST_REMEMBERED_BATCH:
-            return self.run(Batch(x, gradient))
+            return self.run(Batch(x, gradient), need)
         keys = [row.tobytes() for row in x]
         new = {key: row for row, key in enumerate(keys) if not self._knows(key, gradient)}
         if new:
-            fresh = self.run(Batch(x[list(new.values())], gradient))
+            rows = np.array(list(new.values()))
+            counted = 0 if gradient else sum(key in self._recent for key in new)
+            fresh = self.run(Batch(x[rows], gradient), need and need.among(rows), counted)
+            exact = _exact_rows(fresh).tolist()
             for row, key in enumerate(new):
                 jacobian = None if fresh.jacobian is None else fresh.jacobian[row]
-                self._recent[key] = _Run(fresh.values[row], jacobian, fresh.errors.get(row))
+                self._recent[key] = _Run(
+                    fresh.values[row], jacobian, fresh.errors.get(row), exact[row]
+                )
         runs = [self._recent[key] for key in keys]
         run_bytes = 400 + 8 * (x.shape[1] + 1) * (len(runs[0].values) + 1)
         while len(self._recent) * run_bytes > _REMEMBERED_BYTES:
@@ -61,22 +82,41 @@ class Runs:
             {row: run.error for row, run in enumerate(runs) if run.error is not None},
         )
 
-    def run(self, batch: Batch) -> Outcome:
-        """Ask the model, whatever is remembered."""
+    def run(self, batch: Batch, need: Need | None = None, counted: int = 0) -> Outcome:
+        """Ask the model, whatever is remembered. `counted` rows have had a reduced value before."""
         count, columns = batch.x.shape
-        if self.evaluations + count > self.budget:
+        if self.evaluations + count - counted > self.budget:
             raise BudgetExhausted
-        self.evaluations += count
+        self.evaluations += count - counted
+        self.reduced -= counted
         self.gradient_evaluations += count if batch.gradient else 0
         if self.model is None or count == 0:
             self.progress.runs_finished(count)
             shape = (count, len(self.model.description.responses) if self.model else 0)
             return Outcome(np.empty(shape), np.empty((*shape, columns)) if batch.gradient else None)
+        if need is None or self._reduction is None:
+            return self._ask(batch, again=False)
+        outcome = self._reduction.evaluate(batch.x, need)
+        self.reduced += count - int(_exact_rows(outcome).sum())
+        return outcome
+
+    def _ask(self, batch: Batch, again: bool) -> Outcome:
+        assert self.model is not None
+        reused = self.model.reused
+        if again:
+            self.progress.runs_finished(-len(batch.x))  # they were not finished after all
         outcome = self.model.evaluate(batch)
+        self.reused_again += again * (self.model.reused - reused)
         for notice in outcome.warnings:
             self.warn(notice)
         return outcome
 
     def _knows(self, key: bytes, gradient: GradientMode | None) -> bool:
         run = self._recent.get(key)
-        return run is not None and (gradient is None or run.jacobian is not None)
+        return run is not None and run.exact and (gradient is None or run.jacobian is not None)
+
+
+def _exact_rows(outcome: Outcome) -> Bools:
+    if outcome.bounds is None:
+        return np.ones(len(outcome.values), dtype=bool)
+    return np.asarray(~outcome.bounds.any(axis=1))

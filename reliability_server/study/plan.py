@@ -8,6 +8,7 @@ from protocol.errors import Faults, InputError, Problem, suggest
 from protocol.model import ModelSpec
 from protocol.tables import to_number, validate
 from reliability_server.evaluation.limit_state import Definition
+from reliability_server.evaluation.reduction import ReductionTable
 from reliability_server.pool.settings import PoolTable
 from reliability_server.probability.fields.table import FieldTable, read_field
 from reliability_server.probability.marginals import Marginal, VariableTable, marginal_of
@@ -41,6 +42,7 @@ class Plan:
     limit_states: dict[str, Definition] = field(default_factory=dict)
     analyses: list[Analysis] = field(default_factory=list)
     pool: PoolTable = field(default_factory=PoolTable)
+    reduction: ReductionTable = field(default_factory=ReductionTable)
 
     @property
     def functions(self) -> dict[str, Callable[..., Any]]:
@@ -78,6 +80,8 @@ def make_plan(source: Source, method: str | None = None, seed: int | None = None
         _read_correlation(plan)
     with faults:
         plan.pool = validate(PoolTable, plan.table.pool, ("pool",))
+    with faults:
+        plan.reduction = validate(ReductionTable, plan.table.reduced_basis, ("reduced_basis",))
     _read_limit_states(plan)
     for index, analysis in enumerate(plan.table.analyses or [{}]):
         with faults:

@@ -49,7 +49,8 @@ def _run_analysis(setup: Setup, analysis: Analysis) -> Result:
         verdict=_verdict(result, analysis.target_beta),
         evaluations=g.runs.evaluations,
         gradient_evaluations=g.runs.gradient_evaluations,
-        reused=setup.model.reused - reused if setup.model else 0,
+        full_solves=g.runs.evaluations - g.runs.reduced,
+        reused=setup.model.reused - reused - g.runs.reused_again if setup.model else 0,
         seconds=time.perf_counter() - started,
         warnings=tuple(dict.fromkeys(warnings)),
     )

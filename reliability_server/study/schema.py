@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 from protocol.schema import schema_of
+from reliability_server.evaluation.reduction import ReductionTable
 from reliability_server.methods import METHODS, find_method
 from reliability_server.pool.errors import PoolError
 from reliability_server.pool.settings import PoolTable
@@ -25,6 +26,7 @@ def study_schema() -> dict[str, Any]:
         "fields": {"additionalProperties": schema_of(FieldTable)},
         "model": {"anyOf": _model_schemas()},
         "pool": schema_of(PoolTable),
+        "reduced_basis": schema_of(ReductionTable),
         "limit_states": {"additionalProperties": limit_state},
         "analyses": {"items": {"anyOf": [_analysis_schema(method) for method in METHODS]}},
     }

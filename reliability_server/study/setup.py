@@ -37,7 +37,8 @@ class Setup:
         self, name: str, definition: Definition, options: Options, needs_model: bool = True
     ) -> LimitState:
         """A limit state with its own fresh counts."""
-        runs = Runs(self.model if needs_model else None, options.max_evaluations, self.progress)
+        model = self.model if needs_model else None
+        runs = Runs(model, options.max_evaluations, self.progress, self.plan.reduction)
         return LimitState(
             name,
             definition,

@@ -29,6 +29,7 @@ class StudyTable(Table):
     model: dict[str, Any] | None = None
     """The back end and its keys. Leave it out where the limit states need only the variables."""
     pool: dict[str, Any] = Field(default_factory=dict)
+    reduced_basis: dict[str, Any] = Field(default_factory=dict)
     limit_states: dict[str, Any] = Field(default_factory=dict)
     """Formulas of responses, variables and constants. Failure is a value <= 0."""
     analyses: list[Any] = Field(default_factory=list)

@@ -44,7 +44,7 @@ class Readout:
 
 
 def find_readouts(affine: Affine, responses: Mapping[str, Response]) -> dict[str, Readout]:
-    """Of the responses that have one. None has if a response may fail where the inputs are sound."""
+    """Of the responses that have one. None has, if a response can fail on sound inputs."""
     model = affine.model
     if not any(response.linear for response in responses.values()):
         return {}
@@ -111,7 +111,8 @@ class _Parts:
         affine, output = self.affine, response.evaluate(self.state)
         sources = [self.state.u, *self.quantities.values(), *self.stresses.values()]
         sources += [amount for amounts in self.amounts.values() for amount in amounts]
-        slopes = Tape(sources, [output]).pull({output: np.ones(())})
+        pulled = Tape(sources, [output]).pull({output: np.ones(())})
+        slopes = {source: slope for source, slope in pulled.items() if slope.any()}
         gains = {
             form: [(q, power, q.at(self.given).value) for q, power in powers if q.inputs]
             for part, form in affine.model.stiffness.items()

@@ -74,7 +74,7 @@ class Shortcuts:
         return levels(self.affine, [self.readouts[name] for name in wanted], modes, self.direct)
 
     def _samples(self, x: Floats, apart: bool = False) -> Samples:
-        """With `apart` each run's field is a product of its own, whose digits no other run sways."""
+        """With `apart` each run's field is a product of its own, which no other run sways."""
         names = self.model.inputs.scalars
         scalars, fields = dict(zip(names, x.T[: len(names)].copy(), strict=True)), {}
         start = len(names)

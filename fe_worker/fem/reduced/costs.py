@@ -44,7 +44,7 @@ def levels(
     full = _RUN + (full + _SINGLE if direct is None else full / 3 if direct.lockstep else full)
     forces = [affine.loads.columns, *(int(r.on_solution.any()) for r in readouts)]
     imposed = [affine.prescribed.columns, *(r.on_stress.columns for r in readouts)]
-    found = []
+    found: list[dict[str, Any]] = []
     for snapshots in SNAPSHOTS:
         size, added = size_for(snapshots), snapshots if not found else snapshots // 2
         counts = [size + sum(min(own, size) for own in kind) for kind in (forces, imposed)]
