@@ -73,14 +73,14 @@ def occurring_once(rows: Ints) -> Ints:
     keys = (wide[:, ::2] << 32) + wide[:, 1::2]
     order = np.lexsort(keys.T)
     differs = np.concatenate([[True], (keys[order[1:]] != keys[order[:-1]]).any(axis=1), [True]])
-    return np.sort(order[differs[:-1] & differs[1:]]).astype(np.int64)
+    return np.sort(order[differs[:-1] & differs[1:]])
 
 
 def border(rings: Ints) -> Ints:
     """(edges, 3): the ends and the middle of each edge that only one of these faces has."""
     edges = rings[:, [[0, 1, 2], [2, 3, 4], [4, 5, 6], [6, 7, 0]]].reshape(-1, 3)
     edges = edges[edges[:, 0] != edges[:, 2]]
-    return edges[occurring_once(np.sort(edges[:, ::2], axis=1))]
+    return np.asarray(edges[occurring_once(np.sort(edges[:, ::2], axis=1))])
 
 
 def in_space(vectors: Floats) -> Floats:
