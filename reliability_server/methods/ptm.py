@@ -23,7 +23,7 @@ from reliability_server.transformation.sweep import sweep
 
 _LINE_KEYS = {"along", "integration", "target_cov"}
 _SURFACE_KEYS = {"surface", "design", "spread", "scale", "shift", "reuse"}
-_MOST_QUADRATURE_INPUTS = 4
+_MOST_INPUTS, _MOST_QUADRATURE_INPUTS = 2000, 4
 _WORST_COV = 0.5  # beyond it, Pf is no answer
 
 
@@ -58,39 +58,54 @@ class Options(SurfaceOptions):
             raise ValueError('using = "form" gives no joint density; give one quantity')
         idle = set() if self.using == "surface" else set(_SURFACE_KEYS)
         idle |= _LINE_KEYS if self.using == "form" or count > 1 else set()
-        if given := sorted(
-            self.model_fields_set & (idle | ({"quantiles"} if count > 1 else set()))
-        ):
+        idle |= {"quantiles"} if count > 1 else set()
+        if given := sorted(self.model_fields_set & idle):
             case = f'with using = "{self.using}"' if count == 1 else "to this joint density"
             raise ValueError(f"{', '.join(given)} does not apply {case}; remove it")
         return self
 
 
 def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
+    _check_size(g.dimension, options)
+    direction = None if options.along is None else direction_of(options.along, g.space)
+    quantities = [g.quantity(text) for text in options.quantity] or [g]
+
+    def integrate(request: Request) -> Answer:
+        lines = aim(request, direction, rng)
+        return Integration(request, lines, options.integration, options.target_cov, rng).run()
+
     try:
-        if len(options.quantity) > 1:
-            return _joint([g.quantity(text) for text in options.quantity], options, rng)
-        quantity = g.quantity(options.quantity[0]) if options.quantity else g
+        if len(quantities) > 1:
+            return _joint(quantities, options, rng)
         at = np.array(options.at, dtype=float).reshape(-1)
-        request = Request(quantity, at, np.array(options.quantiles), _limit_states(g, options))
+        request = Request(quantities[0], at, np.array(options.quantiles), _limit_states(g))
         if options.using == "form":
             result = _result(request, sweep(request, rng), options)
             return replace(result, approximation="first-order")
         if options.using == "model":
-            return _result(request, _integrate(request, g, options, rng), options)
-        surfaces = Surfaces([quantity, *request.limit_states], options, rng)
-        standing_in = replace(
-            request, quantity=surfaces.stand_ins[0], limit_states=surfaces.stand_ins[1:]
-        )
-        result = _result(
-            request, surfaces.checked(_integrate(standing_in, g, options, rng)), options
-        )
-        return replace(result, details={**result.details, **surfaces.details()}, history=None)
+            return _result(request, integrate(request), options)
+        surfaces = Surfaces([request.quantity, *request.limit_states], options, rng)
     except NoSurface as error:
         return no_answer("no_surface", str(error))
+    quantity, *limit_states = surfaces.stand_ins
+    answer = integrate(replace(request, quantity=quantity, limit_states=limit_states))
+    result = _result(request, surfaces.checked(answer), options)
+    return replace(result, details={**result.details, **surfaces.details()}, history=None)
 
 
-def _limit_states(g: LimitState, options: Options) -> list[LimitState]:
+def _check_size(dimension: int, options: Options) -> None:
+    if len(options.quantity) not in (0, 1, dimension):
+        message = f"a joint density takes one quantity for each of the {dimension} inputs"
+        raise InputError(f"{message}, not {len(options.quantity)}", ("quantity",))
+    if options.integration == "quadrature" and dimension > _MOST_QUADRATURE_INPUTS:
+        message = f"quadrature takes at most {_MOST_QUADRATURE_INPUTS} inputs; use quasi_random"
+        raise InputError(message, ("integration",))
+    if options.using != "form" and dimension > _MOST_INPUTS:
+        message = f"lines take at most {_MOST_INPUTS:,} inputs and field terms, not {dimension:,}"
+        raise InputError(f'{message}; set using = "form"', ("using",))
+
+
+def _limit_states(g: LimitState) -> list[LimitState]:
     """The one that the analysis names; else those that rest on nothing random but the quantity."""
     if g.limit_states.get(g.name) is g.definition:
         return [g]
@@ -100,17 +115,6 @@ def _limit_states(g: LimitState, options: Options) -> list[LimitState]:
         for name, each in g.limit_states.items()
         if known.issuperset(each.formula.names)
     ]
-
-
-def _integrate(
-    request: Request, g: LimitState, options: Options, rng: np.random.Generator
-) -> Answer:
-    kind = options.integration
-    if kind == "quadrature" and g.dimension > _MOST_QUADRATURE_INPUTS:
-        message = f"quadrature takes at most {_MOST_QUADRATURE_INPUTS} inputs; use quasi_random"
-        raise InputError(message, ("integration",))
-    direction = None if options.along is None else direction_of(options.along, g.space)
-    return Integration(request, aim(request, direction, rng), kind, options.target_cov, rng).run()
 
 
 def _result(request: Request, answer: Answer, options: Options) -> Result:
@@ -151,6 +155,7 @@ def _result(request: Request, answer: Answer, options: Options) -> Result:
 def _with_pf(result: Result, request: Request, answer: Answer) -> Result:
     law: Law = answer.failures[0]
     pf, error = float(law.below[0]), float(law.below_error[0])
+    beta = float(-ndtri(pf) if pf < 0.5 else ndtri(law.above[0]))
     if answer.history:
         runs, pfs, errors = zip(*answer.history, strict=True)
         covs = [each / value if value else None for value, each in zip(pfs, errors, strict=True)]
@@ -165,27 +170,18 @@ def _with_pf(result: Result, request: Request, answer: Answer) -> Result:
     elif error > _WORST_COV * pf:
         message = f"Pf is near {pf:.2g}, but its error is as large or larger. Use auto."
         refusal = Notice("large_error", message)
+    elif pf in (0, 1):
+        return replace(result, pf=pf, interval=(pf, pf))
+    elif np.isnan(error):
+        return replace(result, pf=pf, beta=beta)
     else:
-        inside = 0 < pf < 1
-        known = inside and not np.isnan(error)
-        return replace(
-            result,
-            pf=pf,
-            beta=-float(ndtri(pf)) if inside else None,
-            cov=error / pf if known and request.quantity.dimension > 1 else None,
-            interval=interval_about(pf, error, min(answer.freedom, 1e6))
-            if known
-            else None
-            if inside
-            else (pf, pf),
-        )
+        cov = error / pf if request.quantity.dimension > 1 else None
+        interval = interval_about(pf, error, min(answer.freedom, 1e6))
+        return replace(result, pf=pf, beta=beta, cov=cov, interval=interval)
     return replace(result, status="not_converged", warnings=(refusal, *result.warnings))
 
 
 def _joint(quantities: list[LimitState], options: Options, rng: np.random.Generator) -> Result:
-    if len(quantities) != (dimension := quantities[0].dimension):
-        message = f"a joint density takes one quantity for each of the {dimension} inputs"
-        raise InputError(f"{message}, not {len(quantities)}", ("quantity",))
     details: dict[str, Any] = {}
     explanation, warnings = [], []
     if options.using == "surface":

@@ -9,7 +9,11 @@ from scipy.optimize import minimize, nnls
 from protocol.arrays import Floats
 from protocol.formula import Formula
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.evaluation.runs import BudgetExhausted
 from reliability_server.sizing.indices import ByForm, Index, Measure, NoIndex, Rough
+
+_MOST_DESCENTS = 12
+_REACH = 2.0  # of one descent: a factor of 7 in a size
 
 
 @dataclass(frozen=True)
@@ -64,14 +68,27 @@ class Problem:
     def solve(self, start: Floats, targets: Floats, tolerance: float, iterations: int) -> Optimum:
         """`tolerance` is on beta. The optimiser's own verdict is not used: ours is checked."""
         x, self._targets, self._known = start, targets, {}
-        for _ in range(3):  # a restart rescales, and forgets curvature that no longer holds
+        for _ in range(_MOST_DESCENTS):  # each rescales, and forgets curvature that no longer holds
+            x = before = self._recover(x)
             units = np.linalg.norm(self.at(x).plain_slopes, axis=1)
             units[units == 0] = 1.0
             x = self._descend(x, targets, units, tolerance, iterations)
             optimum = self._judge(self.at(x), targets, tolerance)
-            if optimum.feasible and optimum.stationary:
+            if (optimum.feasible and optimum.stationary) or np.abs(x - before).max() < 1e-3:
                 break
         return optimum
+
+    def _recover(self, x: Floats) -> Floats:
+        """Climb out of hopeless designs, whose index is too flat to say how far there is to go."""
+        for _ in range(30):
+            trial = self.at(x)
+            slopes = trial.beta_slopes[trial.betas < self._targets - 3]
+            way = (slopes / np.abs(slopes).max(axis=1, keepdims=True).clip(1e-300)).sum(axis=0)
+            step = np.where(self._logarithmic, 0.7, 0.1) * np.clip(3 * way, -1, 1)
+            if np.array_equal(moved := np.clip(x + step, *self._bounds.T), x):
+                break
+            x = moved
+        return x
 
     def at(self, x: Floats) -> Trial:
         x = np.clip(x, *self._bounds.T)
@@ -96,7 +113,9 @@ class Problem:
             x,
             jac=lambda x: self.at(x).plain_slopes[0] / units[0],
             method="SLSQP",
-            bounds=self._bounds,
+            bounds=np.clip(
+                x[:, None] + [-_REACH, _REACH], self._bounds[:, :1], self._bounds[:, 1:]
+            ),
             constraints={"type": "ineq", "fun": margins, "jac": margin_slopes},
             options={"maxiter": iterations, "ftol": tolerance / 100},
         )
@@ -142,6 +161,8 @@ class Problem:
             )
         if index is not None and np.isfinite(index.slopes).all():
             return index
+        if g.remaining <= g.dimension + len(self.names):
+            raise BudgetExhausted
         g.values(np.zeros((1, g.dimension)))  # if it is the model that fails, this tells why
         raise NoIndex(
             f"{g.name} has no reliability index with a slope at {spelt(g.constants, self.names)}. "

@@ -62,7 +62,8 @@ class Integration:
                 Scan(1.5),
                 target_cov / 2,
             )
-        self._most_lines = 1000 if self.g.dimension == 2 else 5000  # from which to double
+        # No more than these are doubled, which bounds the time and the memory.
+        self._most_lines = min(1000 if self.g.dimension == 2 else 5000, 3e5 / (len(request.at) + 1))
         none = np.empty(0)
         self.density = Topic(0, request.at, tolerance)
         if len(request.at) == 0:

@@ -62,6 +62,24 @@ def test_the_short_column():
     assert result.details["design"] == pytest.approx({"b": 8.668, "h": 25}, abs=2e-3)
 
 
+@pytest.mark.parametrize("start", [0.1, 1e5])
+def test_many_sizes_from_a_poor_start(start):
+    """The least sum of A for a fixed sum of c / A has each A in proportion to sqrt(c)."""
+    c, names = np.arange(1, 13) ** 2, [f"A{k}" for k in range(12)]
+    flexibility = " + ".join(f"{each} / {name}" for each, name in zip(c, names, strict=True))
+    limits, bounds = {"g": f"1 - exp(0.2 * x) * ({flexibility})"}, [0.01, 1e5]
+    result = optimise(limits, dict.fromkeys(names, start), design=dict.fromkeys(names, bounds))
+    exact = np.sqrt(c) * np.sqrt(c).sum() * np.exp(0.6)
+    assert result.details["cost"] == pytest.approx(exact.sum(), rel=1e-4)
+    assert list(result.details["design"].values()) == pytest.approx(exact, rel=0.03)
+
+
+def test_a_cost_of_variables_is_taken_at_the_means():
+    variables = {"x": NORMAL, "price": {"distribution": "lognormal", "mean": 2, "cov": 1}}
+    result = optimise({"g": "a - x"}, {"a": 1}, variables, cost="price * a")
+    assert result.details["cost"] == pytest.approx(6, rel=1e-3)
+
+
 def test_a_target_for_each_limit_state():
     limits, targets = (
         {"g": "a - x", "h": "b - 2 * y"},
