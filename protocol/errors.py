@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 from typing import TypeAlias
 
 Key: TypeAlias = tuple[str | int, ...]
@@ -70,5 +70,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
     swapped = [folded for folded in by_folded if sorted(folded) == sorted(typed)]
     near = get_close_matches(typed, swapped, n=1, cutoff=0.5) or get_close_matches(typed, by_folded)
     if near:
-        return f"did you mean '{by_folded[near[0]]}'? (choose from: {listing})"
+        likeness = [SequenceMatcher(None, name, typed).ratio() for name in near]
+        equals = {name for name, like in zip(near, likeness, strict=True) if like == likeness[0]}
+        guesses = " or ".join(f"'{by_folded[name]}'" for name in by_folded if name in equals)
+        return f"did you mean {guesses}? (choose from: {listing})"
     return f"choose from: {listing}"

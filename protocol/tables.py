@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -90,6 +90,7 @@ class _Unknown:
     """Stands in for an unknown key's value, to carry the known keys to the message."""
 
     known: tuple[str, ...]
+    hint: str | None
 
 
 class Table(BaseModel):
@@ -98,6 +99,8 @@ class Table(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True
     )
+    # Remedies for keys that are natural to guess, by those keys in small letters, between blanks.
+    hints: ClassVar[Mapping[str, str]] = {}
 
     @model_validator(mode="before")
     @classmethod
@@ -105,7 +108,14 @@ class Table(BaseModel):
         if not isinstance(data, dict) or cls.model_config.get("extra") != "forbid":
             return data
         known = tuple(field.alias or name for name, field in cls.model_fields.items())
-        return {key: value if key in known else _Unknown(known) for key, value in data.items()}
+        return {
+            key: value if key in known else _Unknown(known, cls._hint_for(str(key)))
+            for key, value in data.items()
+        }
+
+    @classmethod
+    def _hint_for(cls, key: str) -> str | None:
+        return next((hint for keys, hint in cls.hints.items() if key.lower() in keys.split()), None)
 
 
 T = TypeVar("T", bound=Table)
@@ -143,7 +153,7 @@ def _message_of(error: ErrorDetails, also_known: Iterable[str]) -> str:
     match error["type"]:
         case "extra_forbidden" if isinstance(given, _Unknown):
             known = (*given.known, *also_known) if len(error["loc"]) == 1 else given.known
-            return f"unknown key; {suggest(str(error['loc'][-1]), known)}"
+            return f"unknown key; {given.hint or suggest(str(error['loc'][-1]), known)}"
         case "missing":
             return "is missing; add it"
         case "value_error":

@@ -13,9 +13,8 @@ from fe_worker.fem.members import Members
 from fe_worker.fem.patches import Patch, Shape
 from fe_worker.fem.physics import Physics
 from fe_worker.fem.tables import LoadTable, given, require_applicable
-from fe_worker.mesh.tables import On, Selection
-from protocol.errors import Faults, InputError, Key, dotted
-from protocol.model import Notice
+from fe_worker.mesh.tables import On
+from protocol.errors import Faults, InputError, Key
 
 
 class Loads:
@@ -25,7 +24,6 @@ class Loads:
         self.physics, self.body = physics, physics.body
         self.terms: list[Load] = []
         self.films: list[Form] = []
-        self.warnings: list[Notice] = []
         for index, table in enumerate(tables):
             with faults:
                 self._add(table, ("loads", index))
@@ -62,14 +60,6 @@ class Loads:
 
     def _at_nodes(self, table: LoadTable, name: str, patch: Patch, key: Key) -> None:
         quantities = self._quantities(table, name, patch, key)
-        listed = isinstance(table.on, Selection) and table.on.nodes
-        if patch.size > 1 and self.body.selector.dimension > 1 and not listed:
-            spread = "flux" if name == "power" else "total_force, traction or pressure"
-            message = (
-                f"{dotted(('model', *key, name))}: acts in full at each of {patch.size} nodes, so "
-                f"its sum depends on the mesh; to spread a load, use {spread}"
-            )
-            self.warnings.append(Notice("load_at_each_node", message))
         first = self.physics.axes if name == "moment" else 0
         placing = np.eye(len(quantities), len(self.physics.components), first)
 

@@ -47,9 +47,8 @@ class Selector:
         if not is_box(on):
             found = [self._some(self._cells_of(g), "cell", on, key) for g in self._groups(on, key)]
             return np.unique(np.concatenate(found))
-        if self.dimension == 1:
-            for block, _ in self._blocks():
-                self._warn_if_cut(on, block.nodes, "elements", key)
+        for block, _ in self._blocks():
+            self._warn_if_cut(on, block.nodes, "elements", key)
         return self._some(self.own_cells(on, key), "cell", on, key)
 
     def own_cells(self, on: On, key: Key) -> Ints:
@@ -147,12 +146,14 @@ class Selector:
     def _warn_if_cut(self, on: Selection, nodes: Ints, what: str, key: Key) -> None:
         corners = self.mesh.points[nodes]
         nudged = corners + 0.02 * (corners.mean(axis=1, keepdims=True) - corners)
-        whole = self._inside(on, corners, self.inputs.values).all(axis=1)
+        by_centre = what == "elements" and self.dimension > 1
+        whole = self._inside(on, nudged if by_centre else corners, self.inputs.values).all(axis=1)
         if (cut := self._inside(on, nudged, self.inputs.values).any(axis=1) & ~whole).any():
+            taken = "whose centre is" if by_centre else "wholly"
             message = (
                 f"{dotted(('model', *key, 'on'))}: the box cuts through {what}, the first near "
-                f"{spelled(corners[cut][0].mean(axis=0))}, and takes only those wholly inside it; "
-                "put a mesh line on the box's border"
+                f"{spelled(corners[cut][0].mean(axis=0))}, and takes only those {taken} inside "
+                "it; put a mesh line on the box's border"
             )
             self.warnings.append(Notice("box_cuts_mesh", message))
 
@@ -163,8 +164,20 @@ class Selector:
         hint = f"the mesh reaches from {spelled(least)} to {spelled(most)}"
         if not is_box(on):
             hint = f"name a group of {what}s, or all the nodes of some"
+        elif what == "node":
+            row = self._nearest(on)
+            hint += f", and the nearest node is {self.mesh.node_labels[row]}, at "
+            hint += spelled(self.mesh.points[row])
         outer = "outer " if what in ("end", "edge", "face") else ""
         raise InputError(f"selects no {outer}{what}; {hint}", (*key, "on"))
+
+    def _nearest(self, box: Selection) -> int:
+        squares = np.zeros(len(self.mesh.points))
+        for axis in given(box):
+            bounds = [float(bound.evaluate(self.inputs.values)) for bound in getattr(box, axis)]
+            along = self.mesh.points[:, AXES.index(axis)]
+            squares += (along - along.clip(min(bounds), max(bounds))) ** 2
+        return int(squares.argmin())
 
     def _blocks(self) -> Iterator[tuple[Block, Ints]]:
         start = 0

@@ -7,6 +7,7 @@ import numpy as np
 from fe_worker.backends.base import Context, RunError
 from fe_worker.fem import members
 from fe_worker.fem.body import Body
+from fe_worker.fem.cautions import cautions, node_cautions
 from fe_worker.fem.continuum import Elasticity, Heat
 from fe_worker.fem.inputs import NOT_NEGATIVE, BadValueError, Inputs
 from fe_worker.fem.loads import Loads
@@ -18,7 +19,7 @@ from fe_worker.fem.responses import Response, make_responses
 from fe_worker.fem.selection import Selector
 from fe_worker.fem.supports import Supports
 from fe_worker.fem.tables import ModelTable, given, require_applicable
-from fe_worker.fem.trial import cautions, try_out
+from fe_worker.fem.trial import try_out
 from fe_worker.mesh.build import BuiltMesh, build_mesh
 from protocol.errors import Faults, InputError
 from protocol.model import FieldSite, Notice
@@ -89,7 +90,7 @@ def _set_up(table: ModelTable, built: BuiltMesh, context: Context) -> Setup:
     sites = inputs.sites(motion.nominal, [part.patch for part in physics.body.parts], axes)
     sample = model.sample(*inputs.typical())
     least = try_out(model, responses, sample)
-    warnings = [*selector.warnings, *loads.warnings, *supports.conflicts(sample)]
+    warnings = [*selector.warnings, *node_cautions(table, selector), *supports.conflicts(sample)]
     warnings += cautions(model, sample, least)
     precision = max(1e-14, 1e-17 / least)
     if table.solver == "neumann":

@@ -72,7 +72,8 @@ class Supports:
             raise InputError(f"holds nothing; give one of: {', '.join(physics.supports)}", key)
         patch = self.body.node_patch(table.on, key)
         dofs = physics.dofs(patch.cells)
-        entries: list[tuple[str, Formula, Key]] = [(c, _ZERO, ("fix",)) for c in table.fix or ()]
+        fixed = physics.components if "all" in (table.fix or ()) else table.fix or ()
+        entries: list[tuple[str, Formula, Key]] = [(c, _ZERO, ("fix",)) for c in fixed]
         entries += [(c, f, ("displacement", c)) for c, f in (table.displacement or {}).items()]
         if table.temperature is not None:
             entries.append(("temperature", table.temperature, ("temperature",)))

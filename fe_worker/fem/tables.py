@@ -1,16 +1,33 @@
 """The keys of `[model]` for the skfem back end."""
 
 from collections.abc import Collection
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
+from fe_worker.fem import guesses
 from fe_worker.mesh.tables import MeshEntry, On
 from protocol.errors import InputError, Key, Problem
 from protocol.tables import AnySpelling, Count, Number, NumberOrFormula, OneOrMore, Table
 
-Vector = Annotated[list[NumberOrFormula], OneOrMore]
+
+def _listed(entry: Any) -> Any:
+    if isinstance(entry, dict):
+        raise ValueError("expected a list with a number or formula for each axis, as in [0, -1]")
+    return entry
+
+
+def _by_component(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        raise ValueError("expected values by component, as in { y = 0.01 }")
+    return entry
+
+
+Vector = Annotated[list[NumberOrFormula], OneOrMore, BeforeValidator(_listed)]
 Component = Annotated[Literal["x", "y", "z", "rx", "ry", "rz"], AnySpelling]
+Held = Annotated[Literal["x", "y", "z", "rx", "ry", "rz", "all"], AnySpelling]
+Reaction = Annotated[Literal["x", "y", "z", "rx", "ry", "rz", "heat"], AnySpelling]
+ByComponent = Annotated[dict[Component, NumberOrFormula], BeforeValidator(_by_component)]
 Direction = Annotated[Literal["x", "y", "z", "magnitude"], AnySpelling]
 Motion = Annotated[Literal["x", "y", "z", "rx", "ry", "rz", "magnitude"], AnySpelling]
 Tensor = Annotated[
@@ -32,6 +49,8 @@ PhysicsName = Annotated[
 
 class MaterialTable(Table):
     """The material and section of some cells."""
+
+    hints = guesses.MATERIAL
 
     on: On | None = None
     """Its cells; all of them by default."""
@@ -64,22 +83,26 @@ class MaterialTable(Table):
 class SupportTable(Table):
     """What holds the model."""
 
+    hints = guesses.SUPPORT
+
     on: On
     """Its nodes; for `bedding`, its facets or members."""
-    fix: Annotated[list[Component], Field(min_length=1), OneOrMore] | None = None
-    """The components held at zero."""
-    displacement: dict[Component, NumberOrFormula] | None = None
+    fix: Annotated[list[Held], Field(min_length=1), OneOrMore] | None = None
+    """The components held at zero, or `all`."""
+    displacement: ByComponent | None = None
     """Prescribed values, by component."""
     temperature: NumberOrFormula | None = None
     """A prescribed temperature."""
-    spring: dict[Component, NumberOrFormula] | None = None
+    spring: ByComponent | None = None
     """The stiffness of a spring to the ground at each node, by component."""
-    bedding: dict[Component, NumberOrFormula] | None = None
+    bedding: ByComponent | None = None
     """The stiffness of an elastic foundation per area, or per length of a member, by component."""
 
 
 class LoadTable(Table):
     """A load."""
+
+    hints = guesses.LOAD
 
     on: On | None = None
     """Where it acts. A load on cells acts on all of them by default."""
@@ -141,6 +164,8 @@ class ImperfectionTable(Table):
 class ResponseTable(Table):
     """A result of the model: one kind, and where to read it."""
 
+    hints = guesses.RESPONSE
+
     displacement: Motion | None = None
     """A displacement or rotation."""
     stress: Tensor | None = None
@@ -149,7 +174,7 @@ class ResponseTable(Table):
     """A strain. Shear strains are the tensor's: half the change of angle."""
     force: MemberForce | None = None
     """A section force of a member, in its local axes."""
-    reaction: Component | Literal["heat"] | None = None
+    reaction: Reaction | None = None
     """The sum of what the supports in `on` put into the model."""
     temperature: Literal[True] | None = None
     """The temperature."""
@@ -167,6 +192,8 @@ class ResponseTable(Table):
 
 class ModelTable(Table):
     """A linear finite element model."""
+
+    hints = guesses.MODEL
 
     backend: Literal["skfem"]
     """The built-in finite element code."""

@@ -4,14 +4,12 @@ import numpy as np
 
 from fe_worker.fem import stability
 from fe_worker.fem.autodiff import Traced
-from fe_worker.fem.continuum import Elasticity
 from fe_worker.fem.inputs import BadValueError, Sample
 from fe_worker.fem.members import Members
 from fe_worker.fem.model import Model
 from fe_worker.fem.responses import Response
 from protocol.arrays import Floats
 from protocol.errors import Faults
-from protocol.model import Notice
 
 _LARGE = 10_000  # unknowns: a larger solid is factored at set-up only if it may be a mechanism
 _TYPICAL = 1e-6  # the least eigenvalue then assumed
@@ -48,28 +46,3 @@ def try_out(model: Model, responses: dict[str, Response], sample: Sample) -> flo
             faults.add(error.key, error.cause)
     faults.raise_if_any()
     return least
-
-
-def cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
-    """What is allowed, but likely to mislead."""
-    notices = []
-    if least < 1e-11:
-        message = (
-            f"the stiffness matrix is ill-conditioned: rounding may spoil the responses by up to "
-            f"{1e-16 / least:.0e} of their size; use fewer, longer members or milder contrasts"
-        )
-        notices.append(Notice("ill_conditioned", message))
-    if not model.masses and any(m.table.density is not None for m in model.body.materials):
-        message = "density serves only frequencies, and none is asked for; weight is a body_force"
-        notices.append(Notice("unused_density", message))
-    physics = model.physics
-    if isinstance(physics, Elasticity) and physics.kind != "plane_stress":
-        for part in model.body.parts:
-            linear = part.patch.element.kind.isalpha()
-            if linear and part.quantity("poisson").at(sample).value.max() > 0.47:
-                message = (
-                    "linear cells lock when Poisson's ratio nears 0.5, and come out far too stiff; "
-                    "use quadratic cells"
-                )
-                notices.append(Notice("volumetric_locking", message))
-    return notices

@@ -70,6 +70,10 @@ class Movable(Table):
 class FileTable(Movable):
     """A mesh from a file."""
 
+    hints = {
+        "scale units": 'scale with moves = [{ x = "x / 1000", y = "y / 1000" }]',
+    }
+
     file: str
     """The path of a Gmsh .msh, an Abaqus or CalculiX .inp, or another file that meshio reads."""
     axes: Annotated[int, Field(ge=1, le=3), BeforeValidator(to_number)] | None = None
@@ -101,6 +105,11 @@ CellName = Literal[
 
 class GridTable(Movable):
     """A grid, with the sides left and right (x), bottom and top (y), back and front (z)."""
+
+    hints = {
+        "nx ny nz cells divisions": "divide an axis as in x = { from = 0, to = 4, cells = 8 }",
+        "element order type": 'choose the kind of cell as in cell = "quad8"',
+    }
 
     x: Axis
     """The grid lines: rising coordinates, spans { from, to, cells }, or a list of both."""

@@ -90,6 +90,8 @@ def _at_point(
     physics, body = model.physics, model.body
     if isinstance(physics, Members) and len(at) == 1 and not body.mesh.points[:, 1:].any():
         at = at + [Formula("0")] * (physics.axes - 1)  # a beam along x
+    if len(at) == 1 and at[0].text in body.mesh.groups:
+        raise InputError(f'takes coordinates; for a group write on = "{at[0].text}"', (*key, "at"))
     if len(at) != physics.axes:
         raise InputError(f"has {len(at)} coordinate(s); the mesh has {physics.axes}", (*key, "at"))
     response = AtPoint(reading, at, body.among(body.selector.cells(table.on, key)), body, key)
@@ -107,6 +109,9 @@ class Reaction(Response):
 
     def __init__(self, model: Model, table: ResponseTable, key: Key) -> None:
         physics, supports = model.physics, model.supports
+        if table.at is not None:
+            message = "a reaction is summed over nodes; write on = { x = 4, y = 0 } for a point"
+            raise InputError(message, (*key, "at"))
         require_applicable(given(table, "reaction"), ["on"], "a reaction", key)
         names = ("heat",) if isinstance(physics, Heat) else physics.components
         name = str(table.reaction)

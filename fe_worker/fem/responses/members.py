@@ -22,7 +22,7 @@ from fe_worker.fem.physics import MOTIONS
 from fe_worker.fem.responses.base import Reading
 from fe_worker.fem.tables import require_choice
 from protocol.arrays import Floats, Ints
-from protocol.errors import Key
+from protocol.errors import InputError, Key
 
 STATIONS = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
 _BASIS = lagrange(STATIONS[:, None], [(power,) for power in range(7)])
@@ -154,6 +154,12 @@ def member_reading(diagrams: Diagrams, kind: str, name: str, key: Key) -> Readin
         require_choice(name, known, physics.title, key)
         diagram, columns = diagrams.forces, known[name]
     else:
+        if name != "axial" and physics.frame:
+            raise InputError(
+                f"{physics.title} has only the `axial` {kind}; for bending, ask for "
+                'force = "moment" and divide it by the section modulus in the limit state',
+                key,
+            )
         require_choice(name, ["axial"], physics.title, key)
         divisors = ("area",) if kind == "stress" else ("area", "young")
         diagram, columns = partial(diagrams.axial, divisors=divisors), [0]

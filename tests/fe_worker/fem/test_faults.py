@@ -130,6 +130,18 @@ FAULTS = [
     (TRUSS | {"mesh": TRUSS["mesh"] | {"groups": {"a": [], "b": [1]}}, "loads": [{"on": "a", "force": [1, 0]}]}, "the group 'a' is empty; choose from: b"),
     (PLATE | {"physics": "solid"}, "physics: 'solid' needs solid cells, but the mesh has plane cells"),
     (PLATE | {"physics": "axisymmetric", "mesh": {"x": [-1, 1], "y": [0, 2]}}, "at a negative radius"),
+    (load(on={"x": 2, "y": 0.9}, force=[1, 0]), "the nearest node is 6, at (2, 1)"),
+    (load(at=[2, 2], force=[1, 0]), "loads[0].at: unknown key; choose a point with on = {"),
+    (load(on="top", force={"y": 1}), "loads[0].force: expected a list"),
+    (material(youngs_modulus=1, poisson=0.3), "unknown key; the modulus is `young`"),
+    (material(E=1, poisson=0.3), "unknown key; the modulus is `young`"),
+    (PLATE | {"thickness": 1}, "thickness: unknown key; sections and materials both belong in"),
+    (PLATE | {"mesh": {"x": [0, 2], "y": [0, 2], "nx": 4}}, "mesh.nx: unknown key; divide an axis"),
+    (PLATE | {"supports": [{"on": "bottom", "displacement": [0, 0]}]}, "values by component"),
+    (response(stress="principal", take="max"), "'max_principal' or 'mid_principal' or 'min_principal'?"),
+    (response(displacement="y", at="top"), 'for a group write on = "top"'),
+    (response(reaction="y", at=[0, 0]), "r.at: a reaction is summed over nodes"),
+    (response(FRAME, stress="von_mises", take="max"), 'ask for force = "moment"'),
     (PLATE | {"mesh": "plate.msh"}, "mesh: there is no file plate.msh"),
 ]
 # fmt: on
@@ -205,6 +217,17 @@ LONG_BEAM = {"mesh": {"x": {"from": 0, "to": 1, "cells": 1000}}, "loads": []}
 LONG_BEAM |= {"supports": [{"on": "left", "fix": ["x", "y", "rz"]}]}
 
 
+def held_on(group):
+    mesh = FRAME["mesh"] | {"groups": {"base": group}}
+    return FRAME | {"mesh": mesh, "supports": [{"on": "base", "fix": "all"}]}
+
+
+def propped(top):
+    """The frame, with a column beside it that reaches up to `top`."""
+    mesh = {"nodes": [*SQUARE, [2, 0], top], "elements": [*FRAME["mesh"]["elements"], [5, 6]]}
+    return FRAME | {"mesh": mesh, "supports": [{"on": {"y": 0}, "fix": "all"}]}
+
+
 @pytest.mark.parametrize(
     ("table", "codes"),
     [
@@ -212,6 +235,21 @@ LONG_BEAM |= {"supports": [{"on": "left", "fix": ["x", "y", "rz"]}]}
         (load(on={"x": [0, 1], "y": 2}, pressure=1), []),
         (load(on={"x": [0, 1.5], "y": 2}, pressure=1), ["box_cuts_mesh"]),
         (load(on="top", force=[0, 1]), ["load_at_each_node"]),
+        (load(on={"x": [0, 1]}, body_force=[0, 1]), []),
+        (load(on={"x": [0, 1.7]}, body_force=[0, 1]), ["box_cuts_mesh"]),
+        (FRAME | {"loads": [{"on": {"y": 1}, "force": [0, 1]}]}, []),
+        (FRAME | {"loads": [{"on": {"elements": 3}, "force": [0, 1]}]}, ["load_at_each_node"]),
+        (PLATE | {"supports": {"on": "bottom", "spring": {"x": 1, "y": 1}}}, ["load_at_each_node"]),
+        (held_on([1, 2]), ["group_of_elements"]),
+        (held_on({"elements": [1, 2]}), []),
+        (load(on="top", pressure="where(x < 1, b, 0)"), []),
+        (load(on="top", pressure="where(x < 1.4 * b, x, 1.4 * b)"), []),
+        (load(on="top", pressure="where(x < 1.4, 1 + x, 0)"), ["step_in_formula"]),
+        (material(young="where(x < b, E, 2 * E)", poisson=0), ["step_in_formula"]),
+        (material(MOVING, young="where(x < b, E, 2 * E)", poisson=0), []),
+        (propped([1, 1]), ["unjoined_nodes"]),
+        (propped([0.5, 1]), ["unjoined_nodes"]),
+        (propped([0.5, 0.9]), []),
         (material(young=1, poisson=0.499), ["volumetric_locking"]),
         (material(**STEEL, density=1), ["unused_density"]),
         (
@@ -223,6 +261,11 @@ LONG_BEAM |= {"supports": [{"on": "left", "fix": ["x", "y", "rz"]}]}
 )
 def test_warnings(table, codes):
     assert [notice.code for notice in make(table).description.warnings] == codes
+
+
+def test_all_is_every_component():
+    named = held_on({"nodes": [1]}) | {"supports": [{"on": "base", "fix": ["x", "y", "rz"]}]}
+    assert make(held_on({"nodes": [1]})).values() == make(named).values()
 
 
 def test_the_keys_have_a_schema_that_describes_each():

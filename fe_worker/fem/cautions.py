@@ -1,0 +1,84 @@
+"""What a model may do, but is likely to mislead."""
+
+from collections.abc import Iterator
+
+from fe_worker.fem.continuum import Elasticity
+from fe_worker.fem.inputs import Sample
+from fe_worker.fem.model import Model
+from fe_worker.fem.selection import Selector, is_box
+from fe_worker.fem.steps import step_cautions
+from fe_worker.fem.tables import ModelTable, given
+from fe_worker.mesh.joints import loose_joints
+from fe_worker.mesh.shape import listed
+from fe_worker.mesh.tables import On, Selection
+from protocol.errors import Key, dotted
+from protocol.model import Notice
+
+# The keys that act on nodes, each with what spreads it: over plane or solid cells, and members.
+_AT_NODES = {
+    "force": ("total_force, traction or pressure", "line_load"),
+    "moment": (None, "a list of nodes"),
+    "power": ("flux or source", "source"),
+    "spring": ("bedding", "bedding"),
+    "mass": ("density", "density"),
+    "fix": (None, None),
+    "displacement": (None, None),
+    "temperature": (None, None),
+}
+
+
+def cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
+    """Those of the model at the means. `least` is its scaled stiffness's least eigenvalue."""
+    notices = [*loose_joints(model.body.mesh), *step_cautions(model.body)]
+    if least < 1e-11:
+        message = (
+            f"the stiffness matrix is ill-conditioned: rounding may spoil the responses by up to "
+            f"{1e-16 / least:.0e} of their size; use fewer, longer members or milder contrasts"
+        )
+        notices.append(Notice("ill_conditioned", message))
+    if not model.masses and any(m.table.density is not None for m in model.body.materials):
+        message = "density serves only frequencies, and none is asked for; weight is a body_force"
+        notices.append(Notice("unused_density", message))
+    physics = model.physics
+    if isinstance(physics, Elasticity) and physics.kind != "plane_stress":
+        for part in model.body.parts:
+            linear = part.patch.element.kind.isalpha()
+            if linear and part.quantity("poisson").at(sample).value.max() > 0.47:
+                message = (
+                    "linear cells lock when Poisson's ratio nears 0.5, and come out far too stiff; "
+                    "use quadratic cells"
+                )
+                notices.append(Notice("volumetric_locking", message))
+    return notices
+
+
+def node_cautions(table: ModelTable, selector: Selector) -> Iterator[Notice]:
+    """Entries that act on more nodes than may have been meant."""
+    groups = table.mesh.get("groups", {}) if isinstance(table.mesh, dict) else {}
+    bare = [name for name, group in groups.items() if not isinstance(group, dict)]
+    for kind in ("supports", "loads", "masses"):
+        for index, entry in enumerate(getattr(table, kind)):
+            for name in (name for name in given(entry) if name in _AT_NODES):
+                yield from _at_nodes(entry.on, (kind, index, name), bare, selector)
+
+
+def _at_nodes(on: On, key: Key, bare: list[str], selector: Selector) -> Iterator[Notice]:
+    """A `bare` group is a plain list of numbers, which is easily mistaken for one of nodes."""
+    labels, place = selector.mesh.node_labels[selector.nodes(on, key)], dotted(("model", *key))
+    if named := [name for name in bare if isinstance(on, list) and name in on]:
+        yield Notice(
+            "group_of_elements",
+            f"{place}: the group '{named[0]}' lists elements, so {listed('node', labels)} chosen; "
+            f"write {named[0]} = {{ nodes = [...] }}, or {{ elements = [...] }} if that is meant",
+        )
+        return
+    if selector.dimension == 1:
+        many = not is_box(on) and len(selector.own_cells(on, key)) > 0
+    else:
+        many = len(labels) > 1 and not (isinstance(on, Selection) and on.nodes)
+    if many and (spread := _AT_NODES[str(key[-1])][selector.dimension == 1]):
+        yield Notice(
+            "load_at_each_node",
+            f"{place}: acts in full at each of {len(labels)} nodes, so its sum depends on the "
+            f"mesh; use {spread} instead",
+        )

@@ -1,0 +1,38 @@
+"""Remedies for keys that other programs have, and so are natural to guess."""
+
+_POINT = "choose a point with on = { x = 4, y = 0 }, or nodes with on = { nodes = [3] }"
+
+MATERIAL = {
+    "e modulus youngs_modulus young_modulus elastic_modulus": "the modulus is `young`",
+    "nu": "Poisson's ratio is `poisson`",
+    "g": "write `shear_modulus`",
+    "rho": "write `density`",
+    "k": "write `conductivity`",
+    "t": "write `thickness`",
+    "a": "write `area`",
+    "i iy iz": "write `inertia`, or in 3D `inertia_y` and `inertia_z`",
+    "j": "write `torsion`",
+    "name group elements": 'choose the cells with on = "steel" or on = { elements = [1, 2] }',
+    "alpha expansion": "these elements have no thermal strain; use another back end",
+    "yield yield_stress plastic": "these elements are linear; a strength belongs in a limit state",
+}
+SUPPORT = {
+    "at node nodes": _POINT,
+    "type fixed x y z ux uy uz": 'write fix = "all", fix = ["x", "y"] or displacement = { y = 1 }',
+}
+LOAD = {
+    "at node nodes": _POINT,
+    "gravity weight self_weight": 'give the weight per volume: body_force = [0, "-9.81 * rho"]',
+    "temperature displacement": "a prescribed value belongs in `supports`",
+}
+RESPONSE = {
+    "node nodes": "write on = { nodes = [3] }",
+    "element elements": "write on = { elements = [3] }",
+    "max min": 'write take = "max" or "min", and `on` to say over what',
+    "moment shear axial": 'write force = "moment", "shear" or "axial"',
+}
+MODEL = {
+    "thickness area young poisson sections": "sections and materials both belong in `materials`",
+    "bcs boundary_conditions constraints": "write `supports`",
+    "nodes elements groups": "this belongs in `mesh`",
+}
