@@ -227,6 +227,7 @@ def _print_result(client: "Client", study: "StudyStatus", as_json: bool, out: Pa
         raise PoolError(f"study {study.id} {causes.get(study.state, f'failed: {study.message}')}")
     if out is not None:
         folder.prepare(out)
+        folder.remove_report(out)  # an older one must not stay beside these results
         for name in study.outputs:
             if Path(name).name == name and ":" not in name and not name.startswith("."):
                 try:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import random
 import secrets
@@ -14,6 +15,7 @@ from contextlib import suppress
 
 import pytest
 
+from reliability_server import Study
 from tests.pool_support import Cluster, Diary, is_alive, numbers, posix_only, quiet_numbers, until
 from tests.support import betalink, require
 
@@ -24,6 +26,10 @@ pytestmark = posix_only
 def cluster(tmp_path):
     with Cluster(tmp_path) as cluster:
         yield cluster
+
+
+def run_here(diary, changes=None):
+    return json.loads(Study.load(diary.study, changes).run(2).to_json())["analyses"][0]
 
 
 def after_more_runs(diary, count, driver):
@@ -68,7 +74,7 @@ def test_a_driver_killed_at_twenty_moments_repeats_only_the_runs_in_flight(clust
         driver.kill()
         assert driver.wait() == -signal.SIGKILL
         until(lambda: not any(map(is_alive, diary.pids())))
-    analysis = cluster.run(diary.study, "--workers", 2).analysis()
+    analysis = run_here(diary)
     assert numbers(analysis) == quiet_numbers(diary) and analysis["reused"] > 0
 
     # A job is one call of the model. Only a process's last one can have been in flight.
@@ -96,15 +102,15 @@ def test_ctrl_c_keeps_every_finished_run_of_a_long_batch(cluster, tmp_path):
     assert all(float(row["r"]) == float(row["a"]) - float(row["b"]) for row in rows)
 
 
-def test_a_new_limit_state_reuses_the_runs(cluster, tmp_path):
+def test_a_new_limit_state_reuses_the_runs(tmp_path):
     diary = Diary(tmp_path / "study")
-    first = cluster.run(diary.study).analysis()
-    second = cluster.run(diary.study, "--set", "limit_states.g='r + 0.7'").analysis()
+    first = run_here(diary)
+    second = run_here(diary, {"limit_states.g": "r + 0.7"})
     assert second["evaluations"] > second["reused"] == first["evaluations"]
     assert len(diary.runs()) == second["evaluations"]
 
 
-def test_a_disk_that_fills_up_is_told_and_the_study_resumes(cluster, tmp_path):
+def test_a_disk_that_fills_up_is_told_and_the_study_resumes(tmp_path):
     import resource
 
     def limit():
@@ -114,7 +120,7 @@ def test_a_disk_that_fills_up_is_told_and_the_study_resumes(cluster, tmp_path):
     (diary.folder / "model.py").write_text("def f(a, b): return a - b")
     full = betalink("run", diary.study, preexec_fn=limit)
     assert full.returncode == 3 and "the disk is full" in full.stderr
-    analysis = cluster.run(diary.study).analysis()
+    analysis = run_here(diary)
     assert numbers(analysis) == quiet_numbers(diary) and analysis["reused"] > 0
 
 
