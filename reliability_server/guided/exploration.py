@@ -94,7 +94,7 @@ class Exploration:
     def take_lessons(self, cloud: Cloud, u: Floats, values: Floats, grave: Bools) -> None:
         """Learn from runs that proved a surrogate wrong."""
         self._setbacks[Planes if isinstance(cloud.surrogate, Planes) else Guide] += 1
-        missed = u[grave & (values <= 0)]
+        missed = u[grave & probes.fails(self.g, values)]
         self.scout.follow(missed, cloud)
         self.guide.add(u, values)
         self.guide.retune()

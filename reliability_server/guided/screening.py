@@ -37,7 +37,7 @@ class ScreenedSampler(Sampler):
         self._decay = 1 + 0.5 / (1 + setbacks)
         self._tally = Tally()
         self.runs = self.wrong = 0
-        self._seen: list[tuple[Floats, Floats, Floats]] = []
+        self._seen: list[tuple[Floats, Floats]] = []
 
         pf, failing = cloud.pf, cloud.means <= 0
         allowed = Estimate(pf, 0, (0, 1), 0).allowed_error(target) / pf
@@ -64,13 +64,13 @@ class ScreenedSampler(Sampler):
         totals = np.floor(np.cumsum(np.append(self.rng.random(), chances[order])))
         chosen = order[np.diff(totals) > 0]
         u = self._surrogate.view.lift(z[chosen], self.rng)
-        values = self.g.values(u) if len(u) else np.empty(0)
-        corrections = (1.0 * (values <= 0) - predicted[chosen]) * weights[chosen] / chances[chosen]
+        failed = self.g.fails(u) if len(u) else np.zeros(0, dtype=bool)
+        corrections = (1.0 * failed - predicted[chosen]) * weights[chosen] / chances[chosen]
         terms = weights * predicted
         terms[chosen] += corrections
         self._tally.add(terms)
         if self.runs < _REMEMBERED:
-            self._seen.append((u, values, np.abs(corrections)))
+            self._seen.append((u, np.abs(corrections)))
         self.runs += len(u)
         self.wrong += int(np.count_nonzero(corrections))
         self._keep_failures(z, weights * ndtr(-margins), count)
@@ -82,9 +82,9 @@ class ScreenedSampler(Sampler):
 
     def lessons(self, count: int) -> tuple[Floats, Floats, Floats]:
         """Some runs with their values and corrections, the most surprising first."""
-        u, values, sizes = (np.concatenate(column) for column in zip(*self._seen, strict=True))
+        u, sizes = (np.concatenate(column) for column in zip(*self._seen, strict=True))
         rows = np.lexsort((self.rng.random(len(u)), -sizes))[:count]
-        return u[rows], values[rows], sizes[rows] / self._tally.count
+        return u[rows], self.g.values(u[rows], trial=True), sizes[rows] / self._tally.count
 
     def _screen(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
         z, weights = self._cloud.density.draw(count, self.rng)

@@ -5,6 +5,7 @@ it give one independent, unbiased term. So the error counts all correlation, in 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -88,17 +89,29 @@ def _next_threshold(values: Floats, probability: float) -> float | None:
     return threshold if threshold > 0 else None
 
 
-def _first_samples(g: LimitState, rng: np.random.Generator, count: int) -> Particles:
+def _values(g: LimitState, u: Floats, levels: Sequence[float]) -> Floats:
+    """Once the `levels` are fixed only the side of each matters, which can be much cheaper."""
+    return g.values(u, tolerance=np.inf, levels=levels) if levels else g.values(u)
+
+
+def _first_samples(
+    g: LimitState, rng: np.random.Generator, count: int, levels: Sequence[float] = ()
+) -> Particles:
     u = rng.standard_normal((count, g.dimension))
-    return Particles(u, g.values(u), np.arange(count))
+    return Particles(u, _values(g, u, levels), np.arange(count))
 
 
 def _move(
-    g: LimitState, rng: np.random.Generator, now: Particles, threshold: float, step: float
+    g: LimitState,
+    rng: np.random.Generator,
+    now: Particles,
+    threshold: float,
+    step: float,
+    levels: Sequence[float] = (),
 ) -> Particles:
     """One step of every chain. The proposal keeps the normal law in any dimension."""
     u = math.sqrt(1 - step**2) * now.u + step * rng.standard_normal(now.u.shape)
-    values = g.values(u)
+    values = _values(g, u, levels)
     stay = values > threshold
     u[stay], values[stay] = now.u[stay], now.values[stay]
     return Particles(u, values, now.roots)
@@ -116,15 +129,15 @@ class SplittingSampler(Sampler):
     ) -> None:
         super().__init__(g, rng)
         self.levels, self._bound = levels, bound
+        self._thresholds = (*(level.threshold for level in levels), 0.0)
         self.runs_per_sample = 1.0 + len(levels)
         self.tallies = [Tally() for _ in range(len(levels) + 1)]  # the last is of failure
 
     def draw(self, count: int) -> None:
-        thresholds = [*(level.threshold for level in self.levels), 0.0]
-        seeds = _first_samples(self.g, self.rng, count)
-        seeds = seeds.take(seeds.values <= thresholds[0])
+        seeds = _first_samples(self.g, self.rng, count, self._thresholds)
+        seeds = seeds.take(seeds.values <= self._thresholds[0])
         weight, terms = 1.0, [np.bincount(seeds.roots, minlength=count) * 1.0]
-        for level, following in zip(self.levels, thresholds[1:], strict=True):
+        for level, following in zip(self.levels, self._thresholds[1:], strict=True):
             if len(seeds.u):
                 seeds = self._descend(seeds, level, following)
             weight /= level.length
@@ -154,7 +167,7 @@ class SplittingSampler(Sampler):
         """Run a chain from each seed, and keep the states that are below the following level."""
         kept = [now.take(now.values <= following)]
         for _ in range(level.length - 1):
-            now = _move(self.g, self.rng, now, level.threshold, level.step)
+            now = _move(self.g, self.rng, now, level.threshold, level.step, self._thresholds)
             kept.append(now.take(now.values <= following))
         return _joined(kept)
 

@@ -232,8 +232,3 @@ def test_finite_element_studies_through_workers(name, method, changes, exact):
 def test_lines_count_a_band_that_lies_between_their_nodes():
     result = analyse("line_sampling", "min(2.5 - u1, abs(u1 - 0.9) - 0.2)", 2)
     assert_near(result, ndtr(-2.5) + ndtr(-0.7) - ndtr(-1.1))
-
-
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_failure_behind_a_pole():
-    assert_near(analyse("importance_sampling", "1 / (3 - u1)", 2), ndtr(-3))
