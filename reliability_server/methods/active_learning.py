@@ -103,8 +103,8 @@ def _conclude(
 
 def _doubts(learner: Learner) -> list[Notice]:
     doubts = []
-    if not (learner.values <= 0).any():
-        message = "No run failed, so Pf rests on extrapolation. Check it with auto."
+    if learner.values.min() > 0.01 * np.median(learner.values) > 0:
+        message = "No run failed or came near, so Pf rests on extrapolation. Check it with auto."
         doubts.append(Notice("extrapolation", message))
     if len(learner.skipped):
         message = f"{len(learner.skipped)} exploring runs gave no value, and were left out."

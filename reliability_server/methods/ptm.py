@@ -16,6 +16,7 @@ from reliability_server.sampling.estimate import interval_about
 from reliability_server.surrogates.experiments import NoSurface, SurfaceOptions
 from reliability_server.transformation.aiming import aim, direction_of
 from reliability_server.transformation.integration import Integration
+from reliability_server.transformation.inversion import UNSEARCHED
 from reliability_server.transformation.joint import joint_density
 from reliability_server.transformation.on_surface import Surfaces
 from reliability_server.transformation.request import Answer, Law, Request
@@ -161,17 +162,19 @@ def _with_pf(result: Result, request: Request, answer: Answer) -> Result:
         covs = [each / value if value else None for value, each in zip(pfs, errors, strict=True)]
         history = {"evaluations": runs, "pf": [value or None for value in pfs], "cov": covs}
         result = replace(result, history=history)
-    if np.isnan(pf) or (pf == 0 and request.quantity.dimension > 1):
+    if np.isnan(pf) or pf == 0:
         message = (
             "No failure was found, so Pf is 0 or out of this method's sight. Check the limit "
             "state's sign and units: failure is a value <= 0. Or use auto."
         )
         refusal = Notice("no_failure", message)
+        if request.quantity.dimension == 1 and error == 0:
+            result = replace(result, interval=(0.0, UNSEARCHED))
     elif error > _WORST_COV * pf:
         message = f"Pf is near {pf:.2g}, but its error is as large or larger. Use auto."
         refusal = Notice("large_error", message)
-    elif pf in (0, 1):
-        return replace(result, pf=pf, interval=(pf, pf))
+    elif pf == 1:
+        return replace(result, pf=pf, beta=beta if np.isfinite(beta) else None)
     elif np.isnan(error):
         return replace(result, pf=pf, beta=beta)
     else:

@@ -75,6 +75,12 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
             f'The surfaces had not settled after {len(steps)} steps. Try scale = "log", a '
             "richer surface or a smaller spread; or use active_learning."
         )
+        if not any(np.isfinite(step.gap) and step.point.converged for step in steps):
+            message = (
+                f"No limit state was found within {norm(experiments.points[-1]):.0f} standard "
+                "deviations. Check its sign and units: failure is a value <= 0."
+            )
+            return no_answer("no_surface", message, **_record(steps))
         return no_answer("max_iterations", message, **_record(steps))
     return _conclude(experiments, steps, options, rng)
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from protocol.arrays import Floats
+from reliability_server.probability.roots import bisect
 from reliability_server.sampling.fitting import resample
 from reliability_server.surrogates.classifier import Classifier
 from reliability_server.surrogates.covariance import squared_distances
@@ -76,6 +77,25 @@ def most_telling(
         column = correlation[chosen[-1]] / np.sqrt(left[chosen[-1]])
         correlation = np.clip(correlation - np.outer(column, column), -1, 1)
     return points[chosen]
+
+
+def audits(
+    classifier: Classifier, cloud: Cloud, runs: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """Probable points of the surrogate's limit state, as far as can be from every run.
+
+    A smooth kernel can be sure of a stretch that no run is near, and `most_telling` never asks.
+    """
+    failing = cloud.points[resample(cloud.weights * (cloud.scores <= 0), 40 + count, rng)]
+    means = classifier.mean(runs)
+    safe = runs[np.argmin(np.where(means > 0, np.linalg.norm(runs, axis=1), np.inf))]
+
+    def between(share: Floats) -> Floats:
+        return np.asarray(safe + share[:, None] * (failing - safe))
+
+    zeros = np.zeros(len(failing))
+    edge = between(bisect(lambda share: -classifier.mean(between(share)), zeros, zeros + 1))
+    return furthest_from(runs, edge, count)
 
 
 def furthest_from(runs: Floats, candidates: Floats, count: int) -> Floats:

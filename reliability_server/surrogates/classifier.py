@@ -36,6 +36,10 @@ class Part:
             return 1.0
         return max(float(np.sqrt(np.mean(np.square(self._misses[-_RECENT:])))), 1.0)
 
+    def foresaw(self, count: int) -> bool:
+        """Whether the last runs came out within the model's stated error."""
+        return max(self._misses[-count:], default=0.0) <= 3
+
     def learn(self, points: Floats, values: Floats, noise: float) -> None:
         """`points` are all the runs, with the new ones last."""
         finite = np.isfinite(values)

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from protocol.arrays import Floats
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.surrogates.choosing import (
+    audits,
     first_runs,
     furthest_from,
     most_telling,
@@ -20,6 +21,7 @@ from reliability_server.surrogates.population import DOUBT, Cloud, Population
 
 MOST_INPUTS = 200
 _SEEDS = 16
+_MOST_AUDITS = 5  # rounds; at a kink some run is always a surprise
 _NEGLIGIBLE = 1e-17
 
 
@@ -53,7 +55,7 @@ class Learner:
         end = self.g.runs.evaluations + min(most_runs, self.g.remaining)
         if len(self.points) == 0:
             self.run(first_runs(self.g.dimension, self.least_runs, self.rng), exploring=True)
-        passes = 0
+        passes, audited, foreseen = 0, 0, True
         while True:
             self._survey()
             passes = passes + 1 if self._is_accurate(target_cov) else 0
@@ -68,8 +70,13 @@ class Learner:
                 self._examined = len(self.skipped)
                 self.run(nearer)
                 passes = 0
-            elif passes >= 2 or room <= 0:
+            elif room <= 0 or (passes >= 2 and (foreseen or audited >= _MOST_AUDITS)):
                 return passes > 0
+            elif passes and self.history[-1][1] > 0:
+                count = min(self._whole_batches(2), room)
+                self.run(audits(self.classifier, self.cloud, self.points, count, self.rng))
+                foreseen = all(part.foresaw(count) for part in self.classifier.parts)
+                audited += 1
             else:
                 self.run(self._next_runs(min(self.batch_size, room)))
 

@@ -14,7 +14,8 @@ from reliability_server.transformation.crossings import find_crossings, roughnes
 from reliability_server.transformation.lines import Nodes, Places, mass_between
 
 _NARROWEST = 1e-7  # no interval is split below this width
-_USUAL_REACH = 8.3  # of t; the probability beyond is below 1e-16
+_USUAL_REACH = 8.3  # of t
+UNSEARCHED = 2e-16  # the probability beyond it, on both sides together
 _FURTHEST_REACH = 36.0  # towards a level that the function is still approaching
 
 

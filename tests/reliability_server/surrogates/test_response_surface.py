@@ -133,7 +133,8 @@ def test_an_origin_that_fails():
 
 
 @pytest.mark.parametrize(
-    ("text", "keys"), [("1 + 0 * u1", {}), ("3 - u1", {"scale": "log", "shift": -1})]
+    ("text", "keys"),
+    [("1 + 0 * u1", {}), ("u1 - 5000", {}), ("3 - u1", {"scale": "log", "shift": -1})],
 )
 def test_no_surface(text, keys):
     assert codes(run(black_box(text, 1), **keys)) == ["no_surface"]

@@ -93,7 +93,7 @@ def test_values_outside_the_range():
     )
     assert result.density.cdf == pytest.approx([0, 0.5, 1], abs=1e-8)
     assert result.density.pdf == pytest.approx([0, 1 / 3, 0], abs=1e-8)
-    assert (result.status, result.pf, result.beta) == ("converged", 0, None)
+    assert (result.pf, result.interval, codes(result)) == (None, (0, 2e-16), ["no_failure"])
 
 
 def test_chosen_values_span_the_distribution_and_share_runs():
