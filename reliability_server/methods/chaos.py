@@ -7,26 +7,22 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from protocol.arrays import Floats
 from protocol.model import Notice
 from protocol.tables import AnySpelling, Count, Number, OneOrMore, Positive
 from reliability_server.evaluation.failed_runs import RunFailed
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.evaluation.runs import BudgetExhausted
 from reliability_server.methods.options import SamplingOptions
-from reliability_server.moments.density import density_of
-from reliability_server.moments.options import ValueOptions, never_varied, stopped_by
+from reliability_server.moments.options import ValueOptions, stopped_by
 from reliability_server.polynomials import schemes, tails
 from reliability_server.polynomials.galerkin import NotSolved
 from reliability_server.polynomials.inputs import (
-    EvenPoints,
-    independent_groups,
     names_in,
     used_columns,
 )
 from reliability_server.polynomials.regression import FEWEST_SAMPLES, fixed_sizes, growing_sizes
+from reliability_server.polynomials.statistics import statistics_of
 from reliability_server.results import Result, no_answer
-from reliability_server.sampling.sampler import largest_batch
 
 _ORDERS = {"regression": 16, "galerkin": 3}
 _TOLERANCE = 1e-4
@@ -34,8 +30,6 @@ _NOT_SMOOTH = 1e-3  # beyond it, a regression that is wrong in the tail gives no
 _POOR_FIT = 0.01  # beyond it there is a warning, even if no tolerance was to be met
 _NO_FIT = 0.25  # beyond it there is no answer
 _USUAL_SAMPLES, _MOST_SAMPLES = 2000, 20_000
-_ROUNDING = 1e-12  # below it the model is itself a polynomial
-_DENSITY_SAMPLES = 2**17
 
 
 class Options(ValueOptions, SamplingOptions):
@@ -83,7 +77,7 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     poor = _poor_fit(chaos, options)
     if poor and chaos.fit_error > _NO_FIT:
         return no_answer(poor.code, poor.message, explanation=(chaos.how,), details=chaos.details)
-    result = _statistics(states[0], chaos, options, rng)
+    result = statistics_of(states[0], chaos, options.at, rng)
     if is_limit_state:
         tail = tails.reliability_of(g, chaos.functions[-1], options.target_cov, rng)
         result = replace(
@@ -130,53 +124,3 @@ def _poor_fit(chaos: schemes.Chaos, options: Options) -> Notice | None:
         f"standard deviation. Raise {more}; or, if the model has kinks, jumps or noise, use "
         "moments for the moments and auto for Pf, which may then lie outside this interval.",
     )
-
-
-def _statistics(
-    g: LimitState, chaos: schemes.Chaos, options: Options, rng: np.random.Generator
-) -> Result:
-    """A polynomial within e of the model in mean square has its mean and deviation within e."""
-    polynomial, groups = chaos.polynomial, independent_groups(g.space)
-    if polynomial.std <= 10 * g.precision * abs(polynomial.mean):
-        g.runs.warn(never_varied(g.name, g.runs.evaluations))
-    first, total = polynomial.sobol(list(groups.values()))
-    names, error = [" & ".join(group) for group in groups], math.sqrt(chaos.error)
-    samples = _sample(g, chaos, rng)
-    # Variance that so many samples do not show lies where no run has been.
-    if chaos.error > _ROUNDING:
-        error += abs(1 - samples.std() / polynomial.std) if polynomial.std else 0.0
-    leading = [k for k in np.argsort(-total, kind="stable")[:8] if total[k] >= 0.0005]
-    indices = ", ".join(f"{names[k]} {first[k]:.3f} and {total[k]:.3f}" for k in leading)
-    explanation = [
-        chaos.how,
-        f"The mean and the deviation are good to about {error * polynomial.std:.2g}.",
-    ]
-    if len(groups) > 1 and leading:
-        explanation.append(f"First-order and total Sobol indices, to about {error:.1g}: {indices}.")
-    return Result(
-        status="converged",
-        mean=polynomial.mean,
-        std=polynomial.std,
-        density=density_of(samples, options.at),
-        importance=dict(zip(names, (total / total.sum()).tolist(), strict=True))
-        if leading
-        else None,
-        explanation=explanation,
-        details={
-            "scheme": options.scheme,
-            **chaos.details,
-            "moment_error": error * polynomial.std,
-            "sobol_first": dict(zip(names, first.tolist(), strict=True)),
-            "sobol_total": dict(zip(names, total.tolist(), strict=True)),
-        },
-    )
-
-
-def _sample(g: LimitState, chaos: schemes.Chaos, rng: np.random.Generator) -> Floats:
-    design, step = (
-        EvenPoints(g.dimension, used_columns(g, names_in([g])), rng),
-        largest_batch(g.dimension),
-    )
-    batches = min(_DENSITY_SAMPLES // step, 64)
-    values = np.concatenate([chaos.functions[0](design.draw(step)) for _ in range(batches)])
-    return np.asarray(values[np.isfinite(values)])

@@ -12,7 +12,7 @@ from protocol.errors import InputError
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.polynomials.families import Families, is_natural
 from reliability_server.polynomials.inputs import EvenPoints, used_columns
-from reliability_server.polynomials.polynomial import Basis, Polynomial, all_terms
+from reliability_server.polynomials.polynomial import Basis, Polynomial, Term, all_terms
 from reliability_server.polynomials.selection import Sample, fit_sparse
 
 MAX_TERMS = 5000
@@ -39,20 +39,22 @@ class Solution:
         return np.broadcast_to(formula.evaluate(named), len(u))
 
     def polynomial(self, state: LimitState, u: Floats) -> Polynomial | None:
-        """A formula's own, if at the points `u` it is linear in responses on the whole basis."""
+        """A formula's own, if at the points `u` it is linear in the responses."""
         formula = state.definition.formula
         used = {name: self.responses[name] for name in formula.names if name in self.responses}
-        if any(name in state.space.variables for name in formula.names):
-            return None
-        if not used or any(own.basis is not self.basis for own in used.values()):
+        if not used or any(name in state.space.variables for name in formula.names):
             return None
         named: dict[str, Any] = {**state.constants, **{name: own(u) for name, own in used.items()}}
         slopes = formula.differentiate(named)[1]
         if any(np.ptp(slopes[name]) != 0 for name in used):
             return None
-        coefficients = np.sum([slopes[n][0] * own.coefficients for n, own in used.items()], axis=0)
-        coefficients[0] = formula.evaluate(named | {n: own.mean for n, own in used.items()})
-        return Polynomial(self.basis, coefficients)
+        sums: dict[Term, float] = {}
+        for name, own in used.items():
+            shares = slopes[name][0] * own.coefficients
+            for term, share in zip(own.basis.terms, shares, strict=True):
+                sums[term] = sums.get(term, 0.0) + share
+        sums[()] = float(formula.evaluate(named | {n: own.mean for n, own in used.items()}))
+        return Polynomial(Basis(self.basis.families, list(sums)), np.array(list(sums.values())))
 
 
 def solve(g: LimitState, names: Sequence[str], order: int, rng: np.random.Generator) -> Solution:

@@ -18,14 +18,15 @@ from reliability_server.surrogates.stand_in import Function
 
 GALERKIN_CHECKS = 32  # true runs, which measure the error
 _FREE_SAMPLES = 1500
+_KINKED = 1e-5  # a polynomial that misses a formula by more is worse than samples of it
 
 
 @dataclass(frozen=True)
 class Chaos:
     functions: Sequence[Function]  # one for each state
-    polynomial: Polynomial  # of the first state, for its moments and Sobol indices
+    polynomial: Polynomial | None  # of the first state; None if its kinks leave only sampling
     fit_error: float  # the worst function's mean square error over its variance
-    error: float  # the same of `polynomial`
+    error: float  # the same of `polynomial`, or else of the first function
     how: str
     details: Mapping[str, Any]
 
@@ -49,11 +50,8 @@ def by_regression(
     observed = _combined(g, {name: own.y for name, own in zip(fits, found.samples, strict=True)})
     predicted = _combined(g, {name: fit.left_out for name, fit in fits.items()})
     left_out = found.samples[0]._replace(y=observed).relative_error(predicted)
-    if g.components:
-        polynomial, error = _refitted(g, function_of(g), found.error, rng)
-    else:
-        polynomial, error = fits[g.name].polynomial, found.error
-    terms = sum(len(fit.polynomial.coefficients) for fit in fits.values())
+    polynomial = None if g.components else fits[g.name].polynomial
+    terms = max(len(fit.polynomial.coefficients) for fit in fits.values())
     degree = max(fit.polynomial.basis.degree for fit in fits.values())
     how = (
         f"{terms:,} terms up to degree {degree} were fitted to {len(observed):,} runs. The mean "
@@ -61,13 +59,14 @@ def by_regression(
         f"{found.validation_error:.2g} at runs that the fit had not seen."
     )
     details = {
+        "scheme": "regression",
         "order": degree,
         "terms": terms,
         "loo_error": left_out,
         "validation_error": found.validation_error,
         "fit": {"observed": observed.tolist(), "predicted": predicted.tolist()},
     }
-    return Chaos([*map(function_of, states)], polynomial, found.error, error, how, details)
+    return Chaos([*map(function_of, states)], polynomial, found.error, found.error, how, details)
 
 
 def by_galerkin(states: Sequence[LimitState], order: int, rng: np.random.Generator) -> Chaos:
@@ -90,7 +89,7 @@ def by_galerkin(states: Sequence[LimitState], order: int, rng: np.random.Generat
     )
     # A formula with a kink far out looks linear nearby, so the test reaches well into the tails.
     polynomial, error = solution.polynomial(g, 2 * design.draw(1000)), fit_error
-    if polynomial is None:
+    if polynomial is None and not g.components:
         polynomial, error = _refitted(g, function_of(g), fit_error, rng)
     terms = len(solution.basis.terms)
     how = (
@@ -99,6 +98,7 @@ def by_galerkin(states: Sequence[LimitState], order: int, rng: np.random.Generat
         f"{fit_error:.2g} of the variance."
     )
     details = {
+        "scheme": "galerkin",
         "order": order,
         "terms": terms,
         "validation_error": fit_error,
@@ -120,8 +120,10 @@ def _combined(state: LimitState, parts: Mapping[str, Floats]) -> Floats:
 
 def _refitted(
     g: LimitState, function: Function, error: float, rng: np.random.Generator
-) -> tuple[Polynomial, float]:
+) -> tuple[Polynomial | None, float]:
     """One polynomial for a formula of several, from samples that cost no runs; and its error."""
     sizes = growing_sizes(len(used_columns(g, names_in([g]))), _FREE_SAMPLES)
     found = regress([g], function, sizes, 12, max(error / 100, 1e-12), rng)
+    if found.error > max(error, _KINKED):
+        return None, error
     return found.fits[0].polynomial, (math.sqrt(error) + math.sqrt(found.error)) ** 2

@@ -128,6 +128,17 @@ def test_a_system_is_fitted_by_its_components():
     assert result.evaluations < 60
 
 
+def test_a_system_has_the_moments_and_indices_of_its_kink():
+    limit_states = {"a": "3 - u1", "b": "3 - u2", "any": {"series": ["a", "b"]}}
+    result = chaos(normals(3) | {"limit_states": limit_states}, limit_state="any")
+    exact = (3 - 1 / math.sqrt(math.pi), math.sqrt(1 - 1 / math.pi))
+    assert (result.mean, result.std) == pytest.approx(exact, abs=result.details["moment_error"])
+    assert result.details["moment_error"] < 0.005
+    first = (1 / 3 + (math.sqrt(3) / 2 - 1) / math.pi) / (1 - 1 / math.pi)
+    for key, own in (("sobol_first", first), ("sobol_total", 1 - first)):
+        assert result.details[key] == pytest.approx({"u1": own, "u2": own, "u3": 0}, abs=0.025)
+
+
 def test_failure_that_is_likely():
     result = chaos(normals(2) | {"limit_states": {"g": "u1 - 2"}})
     assert (result.beta, result.pf) == pytest.approx((-2, stats.norm.cdf(2)), abs=0.002)
