@@ -26,7 +26,7 @@ class Continuum(Physics):
     def weights(self, shape: Shape, patch: Patch) -> Traced:
         if not self.revolved:
             return patch.weights(shape)
-        if (beyond := shape.points.value[:, 0] < -self.body.selector.tolerance).any():
+        if (beyond := shape.points.value[:, 0] < -self.body.mesh.tolerance).any():
             nodes = listed("node", shape.mesh.node_labels[beyond])
             raise RunError(f"{nodes} at a negative radius; an axisymmetric mesh lies in x >= 0")
         return patch.weights(shape) * patch.coordinates(shape)[:, 0] * (2 * np.pi)

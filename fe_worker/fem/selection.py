@@ -1,20 +1,19 @@
 """What an `on` key selects: nodes, cells or facets."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from fe_worker.fem.inputs import AXES, BadValueError, Inputs, Sample, spelled
-from fe_worker.fem.tables import given
+from fe_worker.fem.inputs import BadValueError, Inputs, Sample, spelled
 from fe_worker.mesh.cells import KINDS
+from fe_worker.mesh.choosing import gaps, groups_on, inside
 from fe_worker.mesh.data import Block, Group, Mesh
-from fe_worker.mesh.draft import Lookup
 from fe_worker.mesh.outline import nodes_of
 from fe_worker.mesh.shape import listed
 from fe_worker.mesh.tables import On, Selection
 from protocol.arrays import Bools, Floats, Ints
-from protocol.errors import InputError, Key, dotted, suggest
+from protocol.errors import InputError, Key, dotted
 from protocol.model import Notice
 
 
@@ -31,7 +30,6 @@ class Selector:
     def __init__(self, mesh: Mesh, inputs: Inputs, moving: tuple[str, ...]) -> None:
         self.mesh, self.inputs, self.moving = mesh, inputs, moving
         self.dimension = KINDS[mesh.blocks[0].kind].dimension
-        self.tolerance = 1e-7 * float(np.ptp(mesh.points, axis=0).max())
         self.warnings: list[Notice] = []
         self._formula_boxes: dict[Key, tuple[Selection, Bools]] = {}
 
@@ -59,7 +57,7 @@ class Selector:
         if self.dimension == 1:
             return self._cells_of(groups[0])
         centres = np.vstack([self.mesh.points[b.nodes].mean(axis=1) for b in self.mesh.blocks])
-        return np.flatnonzero(self._inside(on, centres, self.inputs.values))
+        return np.flatnonzero(self._inside(on, centres))
 
     def facets(self, on: On, key: Key) -> list[Facets]:
         """A group's own facets, or else the outer facets whose nodes are all selected."""
@@ -81,8 +79,8 @@ class Selector:
         if not self._formula_boxes:
             return
         values = {name: float(scalar.value) for name, scalar in sample.scalars.items()}
-        for key, (box, inside) in self._formula_boxes.items():
-            if (self._inside(box, sample.shape.perfect.value, values) != inside).any():
+        for key, (box, held) in self._formula_boxes.items():
+            if (inside(self.mesh, box, sample.shape.perfect.value, values) != held).any():
                 raise BadValueError(
                     key,
                     "the box holds other nodes than at set-up; give the mesh a line that moves "
@@ -91,35 +89,19 @@ class Selector:
 
     def _groups(self, on: On, key: Key) -> list[Group]:
         key = (*key, "on")
-        if not isinstance(on, Selection):
-            return [self._named(name, key) for name in ([on] if isinstance(on, str) else on)]
-        if not given(on) or (len(given(on)) > 1 and (on.nodes or on.elements)):
-            raise InputError("give either a box of x, y and z, or nodes, or elements", key)
         try:
-            if on.nodes:
-                return [Group(nodes=_rows(self.mesh.node_labels, on.nodes, "node"))]
-            if on.elements:
-                return [Group(cells=_rows(self.mesh.cell_labels, on.elements, "element"))]
+            groups = groups_on(self.mesh, on, self.inputs.values)
         except InputError as error:
             raise error.under(*key) from None
-        return [Group(nodes=np.flatnonzero(self._box(on, key)))]
+        if is_box(on):
+            self._follow(on, key)
+        return groups
 
-    def _named(self, name: str, key: Key) -> Group:
-        if name not in self.mesh.groups:
-            raise InputError(f"the mesh has no group '{name}'; {suggest(name, self._full())}", key)
-        if not len(nodes_of(self.mesh, self.mesh.groups[name])):
-            raise InputError(f"the group '{name}' is empty; {suggest('', self._full())}", key)
-        return self.mesh.groups[name]
-
-    def _full(self) -> list[str]:
-        return [name for name, group in self.mesh.groups.items() if len(nodes_of(self.mesh, group))]
-
-    def _box(self, box: Selection, key: Key) -> Bools:
+    def _follow(self, box: Selection, key: Key) -> None:
+        """Note the inputs on which a box depends."""
         names = []
-        for axis in given(box):
-            if AXES.index(axis) >= self.mesh.points.shape[1]:
-                raise InputError(f"the mesh has no {axis} axis; remove it", (*key, axis))
-            for bound in getattr(box, axis):
+        for axis, bounds in box.bounds.items():
+            for bound in bounds:
                 self.inputs.scalar(bound, (*key, axis))
                 names += bound.names
         for name in names:
@@ -129,26 +111,18 @@ class Selector:
                     "selection would jump; give the mesh a line that moves with it",
                     key,
                 )
-        inside = self._inside(box, self.mesh.points, self.inputs.values)
         if names:
-            self._formula_boxes[key] = box, inside
-        return inside
+            self._formula_boxes[key] = box, self._inside(box, self.mesh.points)
 
-    def _inside(self, box: Selection, points: Floats, values: Mapping[str, float]) -> Bools:
-        inside = np.ones(points.shape[:-1], dtype=bool)
-        for axis in given(box):
-            bounds = [float(bound.evaluate(values)) for bound in getattr(box, axis)]
-            along = points[..., AXES.index(axis)]
-            inside &= along >= min(bounds) - self.tolerance
-            inside &= along <= max(bounds) + self.tolerance
-        return inside
+    def _inside(self, box: Selection, points: Floats) -> Bools:
+        return inside(self.mesh, box, points, self.inputs.values)
 
     def _warn_if_cut(self, on: Selection, nodes: Ints, what: str, key: Key) -> None:
         corners = self.mesh.points[nodes]
         nudged = corners + 0.02 * (corners.mean(axis=1, keepdims=True) - corners)
         by_centre = what == "elements" and self.dimension > 1
-        whole = self._inside(on, nudged if by_centre else corners, self.inputs.values).all(axis=1)
-        if (cut := self._inside(on, nudged, self.inputs.values).any(axis=1) & ~whole).any():
+        whole = self._inside(on, nudged if by_centre else corners).all(axis=1)
+        if (cut := self._inside(on, nudged).any(axis=1) & ~whole).any():
             taken = "whose centre is" if by_centre else "wholly"
             message = (
                 f"{dotted(('model', *key, 'on'))}: the box cuts through {what}, the first near "
@@ -165,19 +139,11 @@ class Selector:
         if not is_box(on):
             hint = f"name a group of {what}s, or all the nodes of some"
         elif what == "node":
-            row = self._nearest(on)
+            row = gaps(on, self.mesh.points, self.inputs.values).argmin()
             hint += f", and the nearest node is {self.mesh.node_labels[row]}, at "
             hint += spelled(self.mesh.points[row])
         outer = "outer " if what in ("end", "edge", "face") else ""
         raise InputError(f"selects no {outer}{what}; {hint}", (*key, "on"))
-
-    def _nearest(self, box: Selection) -> int:
-        squares = np.zeros(len(self.mesh.points))
-        for axis in given(box):
-            bounds = [float(bound.evaluate(self.inputs.values)) for bound in getattr(box, axis)]
-            along = self.mesh.points[:, AXES.index(axis)]
-            squares += (along - along.clip(min(bounds), max(bounds))) ** 2
-        return int(squares.argmin())
 
     def _blocks(self) -> Iterator[tuple[Block, Ints]]:
         start = 0
@@ -228,10 +194,6 @@ class Selector:
 
 def is_box(on: On | None) -> TypeGuard[Selection]:
     return isinstance(on, Selection) and not (on.nodes or on.elements)
-
-
-def _rows(labels: Ints, wanted: list[int], what: str) -> Ints:
-    return Lookup(labels, what).rows(np.array([min(n, 2**62) for n in wanted]), "this selection")
 
 
 def _identities(kind: str, nodes: Ints) -> Ints:

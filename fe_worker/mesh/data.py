@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -38,3 +39,8 @@ class Mesh:
     node_labels: Ints  # the numbers by which the user knows the nodes
     cell_labels: Ints  # and the cells, in the order of the blocks
     groups: Mapping[str, Group] = field(default_factory=dict)
+
+    @cached_property
+    def tolerance(self) -> float:
+        """Places that are nearer than this count as one."""
+        return 1e-7 * float(np.ptp(self.points, axis=0).max())

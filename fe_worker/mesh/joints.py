@@ -7,15 +7,13 @@ from fe_worker.mesh.shape import listed
 from protocol.arrays import Ints
 from protocol.model import Notice
 
-_CLOSE = 1e-7  # of the mesh's extent
 _MOST_PAIRS = 10**6  # of a node and a member: enough for any mesh that was written by hand
 
 
 def loose_joints(mesh: Mesh) -> list[Notice]:
-    tolerance = _CLOSE * float(np.ptp(mesh.points, axis=0).max())
-    if len(nodes := _doubled(mesh, tolerance)):
+    if len(nodes := _doubled(mesh)):
         cause = "at the place of another node, but not joined to it; merge them"
-    elif len(nodes := _on_members(mesh, tolerance)):
+    elif len(nodes := _on_members(mesh)):
         cause = "on a member that passes by, but not joined to it; split the member there"
     else:
         return []
@@ -23,15 +21,15 @@ def loose_joints(mesh: Mesh) -> list[Notice]:
     return [Notice("unjoined_nodes", f"model.mesh: {start} {cause}, unless a gap is meant")]
 
 
-def _doubled(mesh: Mesh, tolerance: float) -> Ints:
+def _doubled(mesh: Mesh) -> Ints:
     # The odd offset keeps round coordinates off the borders between two of these small boxes.
-    boxes = np.floor((mesh.points - mesh.points.min(axis=0)) / tolerance + 0.382)
+    boxes = np.floor((mesh.points - mesh.points.min(axis=0)) / mesh.tolerance + 0.382)
     order = np.lexsort(boxes.T)
     same = ~np.diff(boxes[order], axis=0).any(axis=1)
     return np.union1d(order[:-1][same], order[1:][same])
 
 
-def _on_members(mesh: Mesh, tolerance: float) -> Ints:
+def _on_members(mesh: Mesh) -> Ints:
     members = mesh.blocks[0]
     if members.kind != "line" or len(members.nodes) * len(mesh.points) > _MOST_PAIRS:
         return np.empty(0, dtype=np.int64)
@@ -39,4 +37,5 @@ def _on_members(mesh: Mesh, tolerance: float) -> Ints:
     chords, offsets = ends - starts, mesh.points[:, None] - starts
     along = (offsets * chords).sum(axis=2) / (chords**2).sum(axis=1)
     aside = np.linalg.norm(offsets - along[..., None] * chords, axis=2)
-    return np.flatnonzero(((aside < tolerance) & (abs(along - 0.5) < 0.5 - 1e-9)).any(axis=1))
+    between = abs(along - 0.5) < 0.5 - 1e-9
+    return np.flatnonzero((between & (aside < mesh.tolerance)).any(axis=1))

@@ -6,18 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from fe_worker.mesh.choosing import AXES, groups_on
 from fe_worker.mesh.data import Group, Mesh
-from fe_worker.mesh.draft import Lookup
 from fe_worker.mesh.following import Following, equations
 from fe_worker.mesh.geometry import Geometry, Values
 from fe_worker.mesh.outline import nodes_of
 from fe_worker.mesh.shape import corner_volumes, listed
-from fe_worker.mesh.tables import Move, On, Selection
-from protocol.arrays import Floats, Ints
-from protocol.errors import Faults, InputError, Key, suggest
+from fe_worker.mesh.tables import Move, On
+from protocol.arrays import Floats
+from protocol.errors import Faults, InputError, Key
 from protocol.formula import Formula
-
-AXES = ("x", "y", "z")
 
 
 @dataclass(frozen=True)
@@ -130,40 +128,10 @@ def _formulas(
 def _chosen(mesh: Mesh, on: On | None, values: Values) -> list[Group]:
     if on is None:
         return [Group(nodes=np.arange(len(mesh.points)))]
-    if not isinstance(on, Selection):
-        for name in on:
-            if name not in mesh.groups:
-                raise InputError(f"there is no group '{name}'; {suggest(name, mesh.groups)}")
-            if not nodes_of(mesh, mesh.groups[name]).size:
-                raise InputError(f"the group '{name}' is empty; choose another")
-        return [mesh.groups[name] for name in on]
-    box = {axis: bounds for axis, bounds in enumerate((on.x, on.y, on.z)) if bounds}
-    if sum(map(bool, (box, on.nodes, on.elements))) != 1:
-        raise InputError("give either a box of x, y and z, or nodes, or elements")
-    if on.nodes:
-        return [Group(nodes=_rows(mesh.node_labels, on.nodes, "node"))]
-    if on.elements:
-        return [Group(cells=_rows(mesh.cell_labels, on.elements, "element"))]
-    return [Group(nodes=_inside(mesh.points, box, values))]
-
-
-def _rows(labels: Ints, wanted: list[int], what: str) -> Ints:
-    return Lookup(labels, what).rows(np.array([min(n, 2**62) for n in wanted]), "this move")
-
-
-def _inside(points: Floats, box: dict[int, list[Formula]], values: Values) -> Ints:
-    inside = np.ones(len(points), dtype=bool)
-    tolerance = 1e-7 * np.ptp(points, axis=0).max()
-    for axis, bounds in box.items():
-        if axis >= points.shape[1]:
-            raise InputError(f"the mesh has no {AXES[axis]} axis; remove it")
-        for bound in bounds:
-            bound.require_names(values, (AXES[axis],))
-        ends = [float(bound.evaluate(values)) for bound in bounds]
-        inside &= abs(points[:, axis] - points[:, axis].clip(min(ends), max(ends))) <= tolerance
-    if not inside.any():
+    groups = groups_on(mesh, on, values)
+    if not nodes_of(mesh, groups[0]).size:
         raise InputError("the box holds no node of the mesh as drawn, before any move")
-    return np.flatnonzero(inside)
+    return groups
 
 
 def _refuse_inverted(mesh: Mesh, points: Floats) -> None:

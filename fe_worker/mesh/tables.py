@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Discriminator, Field, GetPydanticSchema, Tag
 from pydantic_core import core_schema
 
+from protocol.formula import Formula
 from protocol.tables import AnySpelling, Count, NumberOrFormula, OneOrMore, Table, to_number
 
 Interval = Annotated[list[NumberOrFormula], Field(min_length=1, max_length=2), OneOrMore]
@@ -24,6 +25,11 @@ class Selection(Table):
     """Node numbers."""
     elements: Numbers | None = None
     """Element numbers."""
+
+    @property
+    def bounds(self) -> dict[str, list[Formula]]:
+        """Those of a box, by axis."""
+        return {axis: ends for axis in "xyz" if (ends := getattr(self, axis))}
 
 
 def _form(value: Any) -> str:

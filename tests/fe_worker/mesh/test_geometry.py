@@ -138,7 +138,7 @@ def test_moves_without_inputs_give_a_fixed_mesh():
     [
         (
             {"on": "rigth", "x": 4},
-            r"moves\[0\].on: there is no group 'rigth'; did you mean 'right'",
+            r"moves\[0\].on: the mesh has no group 'rigth'; did you mean 'right'",
         ),
         ({"on": "right"}, "moves nothing"),
         ({"on": {"x": 2.5}, "x": 4}, "the box holds no node"),
