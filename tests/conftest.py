@@ -1,9 +1,12 @@
 import os
+import signal
 
 # Tests run side by side, so each keeps to one thread. This must come before numpy loads.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ["BETALINK_DEBUG"] = "1"  # a fault in a method raises, rather than ending as "failed"
+# A background job ignores Ctrl-C, and the commands that the tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 from hypothesis import HealthCheck, settings  # noqa: E402
 
