@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from protocol.arrays import Floats
 from protocol.errors import InputError, Key, Problem, suggest
 from protocol.formula.operations import OPERATIONS
-from protocol.formula.parser import FormulaError, Node, parse
+from protocol.formula.parser import FormulaError, Node, branches, parse
 
 __all__ = ["Formula", "FormulaError"]
+
+_MOST_CHARACTERS = 500_000  # of all the pieces of a formula
 
 
 class Formula:
@@ -34,6 +36,20 @@ class Formula:
                 Problem(key, f"unknown name '{name}' in the formula; {suggest(name, names)}")
                 for name in unknown[:20]
             )
+
+    def pieces(self, most: int) -> list[str]:
+        """Formulas among which this one switches by `min` and `max`; up to `most` of them."""
+        whole: list[str] = []
+        pending = [self.text]
+        while pending:
+            text = pending.pop(0)
+            parts = branches(text)
+            together = [*whole, *pending, *parts]
+            if parts and len(together) <= most and sum(map(len, together)) <= _MOST_CHARACTERS:
+                pending += parts
+            else:
+                whole.append(text)
+        return whole
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Floats:
         """The value, in the shape to which the formula's own names broadcast."""

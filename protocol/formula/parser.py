@@ -5,6 +5,7 @@ Python's own parser will not do: it reserves `lambda` and rewrites some Greek le
 
 import math
 import re
+from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
 from protocol.errors import suggest
@@ -19,7 +20,8 @@ _TOKEN = re.compile(
             |(?P<symbol>\*\*|[<>=!]=|\S))""",
     re.VERBOSE,
 )
-_TYPOGRAPHY = {"^": "**", "−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
+_TYPOGRAPHY = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
+_OTHER_LANGUAGES = {"ln": "log(a)", "pow": "a^b", "power": "a^b", "if": "where(a < b, c, d)"}
 
 
 class FormulaError(ValueError):
@@ -40,12 +42,26 @@ class _Token(NamedTuple):
 
 
 def parse(text: str) -> tuple[Node, ...]:
+    return tuple(_parsed(text).nodes)
+
+
+def branches(text: str) -> list[str]:
+    """The text with its last `min` or `max` replaced by each argument; none if it has neither."""
+    bounds = _parsed(text).choice
+    if not bounds:
+        return []
+    start, *marks = bounds
+    before, after = text[:start], text[marks[-1] + 1 :]
+    return [f"{before}({text[first + 1 : last]}){after}" for first, last in pairwise(marks)]
+
+
+def _parsed(text: str) -> "_Parser":
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"the formula is longer than the limit of {MAX_LENGTH:,} characters")
     parser = _Parser(text)
     parser.sum()
     parser.expect("")
-    return tuple(parser.nodes)
+    return parser
 
 
 class _Parser:
@@ -62,6 +78,7 @@ class _Parser:
         self.position = 0
         self.depth = 0
         self.nodes: list[Node] = []
+        self.choice: list[int] = []  # where the last min or max has its name, brackets and commas
 
     def sum(self) -> int:
         left = self.product()
@@ -104,24 +121,47 @@ class _Parser:
                 self.fail(f"{token.text[:30]} is too large a number")
             return self.add(Node("number", number=float(token.text)))
         if self.accept("("):
-            return self.call(token.text)
+            return self.call(token)
         if token.text == "pi":
             return self.add(Node("number", number=math.pi))
         return self.add(Node("name", name=token.text.strip("`")))
 
-    def call(self, function: str) -> int:
+    def call(self, name: _Token) -> int:
+        function, marks = name.text, [self.position - 1]
+        if ours := _OTHER_LANGUAGES.get(function.lower()):
+            self.fail(f"unknown function '{function}'; write {ours}")
         if function not in FUNCTIONS:
-            self.fail(f"unknown function '{function}'; {suggest(function, FUNCTIONS)}")
+            cause = f"unknown function '{function}' (a product needs a *)"
+            self.fail(f"{cause}; {suggest(function, FUNCTIONS)}")
         operands = [self.condition() if function == "where" else self.sum()]
         while self.accept(","):
+            marks.append(self.position - 1)
             operands.append(self.sum())
+        marks.append(self.position)
         self.expect(")")
         if function in ("min", "max"):
+            self.refuse_decimal_commas(marks)
+            self.choice = [name.start, *(self.tokens[mark].start for mark in marks)]
             while len(operands) > 2:
                 operands[:2] = [self.add(Node(function, tuple(operands[:2])))]
         if len(operands) != FUNCTIONS[function].arity:
             self.fail(f"{function} takes {FUNCTIONS[function].arity} argument(s)")
         return self.add(Node(function, tuple(operands)))
+
+    def refuse_decimal_commas(self, marks: list[int]) -> None:
+        """`max(a, 0,5 * b)` is valid as it stands, but seldom what was meant."""
+        commas = marks[1:-1] if len(marks) > 3 else []
+        spaced = any(self.text[self.tokens[comma].start + 1].isspace() for comma in commas)
+        for previous, comma in zip(marks, commas, strict=False):
+            start = self.tokens[comma].start
+            tight = re.fullmatch(r"\d,\d", self.text[start - 1 : start + 2])
+            if (
+                tight
+                and self.tokens[comma - 1].text.isdigit()
+                and (spaced or comma - previous == 2)
+            ):
+                self.position = comma
+                self.fail("this may be a decimal comma; write a point, or a space after the comma")
 
     def condition(self) -> int:
         # Brackets may hold the whole comparison, as in where((a < b), 1, 2).
@@ -168,8 +208,12 @@ class _Parser:
         _, text, start = self.tokens[self.position]
         if re.fullmatch(r"\d,\d", self.text[max(start - 1, 0) : start + 2]):
             self.fail("a decimal comma; write a decimal point, as in 1.5")
+        if text in ("and", "or", "&", "|"):
+            self.fail("to join two conditions, put one where(a < b, c, d) inside another")
         if text in COMPARISONS:
             self.fail("a comparison belongs in where(condition, a, b); failure is a value <= 0")
+        if text in ("²", "³"):
+            self.fail(f"expected an operator, found '{text}'; write a power as in x^2")
         self.fail(f"expected {wanted}, found " + (f"'{text[:30]}'" if text else "the end"))
 
     def fail(self, cause: str) -> NoReturn:

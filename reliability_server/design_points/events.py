@@ -16,6 +16,7 @@ from reliability_server.design_points.sensitivities import (
     Sensitivities,
     beta_sensitivities,
     combined,
+    moved_to,
 )
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.probability import normal
@@ -28,6 +29,7 @@ from reliability_server.probability.multinormal import (
 
 MOST_CUT_SETS = 1000
 _MOST_IN_DETAIL = 24  # half-spaces for which pairs and sensitivities are integrated
+_CENTRE_SAMPLES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +149,11 @@ class Event:
         return low, min(high, 1.0)
 
     def sensitivities(self) -> Sensitivities | None:
-        """Those of the generalised index, as the planes shift; None for a large system."""
+        """Those of the generalised index; None for a large system.
+
+        Each plane counts by the part of it that bounds the failure region. As it shifts and turns,
+        that part moves on average as its centre does.
+        """
         if len(self.halves) > _MOST_IN_DETAIL:
             return None
         parts = []
@@ -155,7 +161,10 @@ class Event:
             density = math.exp(min((self.beta**2 - half.point.beta**2) / 2, 700))
             if density > 1e-8:
                 weight = density * self._decides(row)
-                parts.append((weight, beta_sensitivities(half.g, half.point)))
+                point = (
+                    moved_to(half.g, half.point, self._centre(row)) if weight > 1e-3 else half.point
+                )
+                parts.append((weight, beta_sensitivities(half.g, point)))
         return combined(parts) if parts else None
 
     def _each_set(self) -> Floats:
@@ -167,18 +176,41 @@ class Event:
 
     def _decides(self, row: int) -> float:
         """The probability, on one plane, that the system's state turns on that half-space."""
-        cosines = self._normals @ self._normals[row]
-        normals = self._normals - np.outer(cosines, self._normals[row])
-        lengths = np.linalg.norm(normals, axis=1)
-        distances = self._betas - cosines * self._betas[row]
-        # A parallel plane holds everywhere on this one or nowhere; equal ones take turns.
-        fixed, ties = lengths < 1e-4, 1e-6 * np.sign(np.arange(len(lengths)) - row)
-        lengths[fixed] = 1
-        normals, distances = normals / lengths[:, None], distances / lengths
-        holds = distances + ties < 0
+        normals, distances = self._seen_from(row)
+        fixed, holds = np.count_nonzero(normals, axis=1) == 0, distances < 0
         chances = []
         for holds[row] in (True, False):
             possible = [members for members in self._sets if (holds | ~fixed)[members].all()]
             sets = [[k for k in members if not fixed[k]] for members in possible]
             chances.append(union(normals, distances, sets, 128).value if sets else 0.0)
         return chances[0] - chances[1]
+
+    def _centre(self, row: int) -> Floats:
+        """The mean of that part of the plane, from samples around the half-space's own point."""
+        normals, distances = self._seen_from(row)
+        _, sizes, axes = np.linalg.svd(normals, full_matrices=False)
+        axes, own = axes[sizes > 1e-8], self.halves[row].point.u
+        offsets = np.random.default_rng(0).standard_normal((_CENTRE_SAMPLES, len(axes)))
+        offsets = np.vstack([offsets, -offsets])
+        holds = (axes @ own + offsets) @ (axes @ normals.T) > distances
+        fails = []
+        for holds[:, row] in (True, False):
+            fails.append(np.any([holds[:, members].all(axis=1) for members in self._sets], axis=0))
+        deciding = offsets[fails[0] & ~fails[1]]
+        if len(deciding) < 20:
+            return own
+        logs = -deciding @ (axes @ own)
+        return np.asarray(own + np.average(deciding, 0, np.exp(logs - logs.max())) @ axes)
+
+    def _seen_from(self, row: int) -> tuple[Floats, Floats]:
+        """The half-spaces' unit normals and distances within one plane.
+
+        A parallel one has no normal there, and holds everywhere or nowhere; equal ones take turns.
+        """
+        cosines = self._normals @ self._normals[row]
+        normals = self._normals - np.outer(cosines, self._normals[row])
+        lengths = np.linalg.norm(normals, axis=1)
+        distances = self._betas - cosines * self._betas[row]
+        fixed, ties = lengths < 1e-4, 1e-6 * np.sign(np.arange(len(lengths)) - row)
+        normals[fixed], lengths[fixed] = 0, 1
+        return normals / lengths[:, None], distances / lengths + fixed * ties

@@ -52,6 +52,8 @@ def locate(g: LimitState, options: SearchOptions, rng: np.random.Generator) -> S
     surveyor = Surveyor(Terrain(g), settings)
     with suppress(Stopped):
         surveyor.search(_start(g, options))
+        if options.probes != 0:
+            surveyor.look_behind_choices()
         if options.design_points == "all":
             surveyor.explore(rng, options.probes)
         elif options.probes == 0:
@@ -85,9 +87,8 @@ def refusal(g: LimitState, survey: Survey, options: SearchOptions, part: bool = 
     """Why there is no design point. `part` says that `g` is a component of a system."""
     point = survey.attempts[0]
     if point.status == "failed_run":
-        g.values(
-            min(survey.failed_runs, key=norm)[None]
-        )  # by default this stops, and shows the inputs
+        # By default this stops the analysis, and shows the inputs.
+        g.values(min(survey.failed_runs, key=norm)[None])
     side = "below" if survey.side < 0 else "above"
     code, cause = {
         "budget": ("budget", f"{g.runs.budget:,} model runs were too few. Raise max_evaluations."),
@@ -109,6 +110,8 @@ def refusal(g: LimitState, survey: Survey, options: SearchOptions, part: bool = 
             f"the search stalled, as it may on a rough or discontinuous limit state. {_SAMPLE}",
         ),
     )
+    if part and point.status == "no_surface":
+        cause += ' If that is as it should be, take it out of the system, or use method = "auto".'
     subject = f" of the component {g.name}" if part else ""
     return no_answer(code, f"No design point{subject} was found: {cause}", **progress_of(point))
 

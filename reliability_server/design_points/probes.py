@@ -12,6 +12,8 @@ from reliability_server.design_points.terrain import Terrain, fixed_directions
 from reliability_server.probability.normal import hazard
 
 _ASIDE = 0.45  # the probes for curvature lie this share of beta to the side
+_MOST_PIECES = 200
+_MOST_PROBES = 8  # towards those pieces
 
 
 class Surroundings(NamedTuple):
@@ -43,6 +45,27 @@ def probe_around(terrain: Terrain, point: DesignPoint, radius: float, count: int
         terrain.values(within * np.array(inside) / np.hypot(1, _ASIDE))
     swamped = point.accuracy * len(normal) > 0.03  # noise adds up over the directions
     return Surroundings(() if swamped else bends, bool((values[1:2] > 2 * terrain.noise).any()))
+
+
+def probe_pieces(terrain: Terrain, known: Sequence[DesignPoint], radius: float) -> None:
+    """One run towards each failure mode that the formula's own `min` and `max` may hide.
+
+    The runs at the origin give every piece's plane, whichever piece rules there.
+    """
+    g = terrain.g
+    pieces = g.definition.formula.pieces(_MOST_PIECES)
+    if len(pieces) == 1 or terrain.side < 0:
+        return
+    planes = [plane for plane in terrain.planes_at_origin(pieces) if plane.usable]
+    probes: list[Floats] = []
+    for plane in sorted(planes, key=lambda plane: plane.distance):
+        probe = radius * plane.normal
+        unforeseen = predicted(known, probe[None])[0] > 0.2
+        fresh = all(probe @ other < 0.97 * radius**2 for other in probes)
+        if 0 < plane.distance < 3 * radius and unforeseen and fresh:
+            probes.append(probe)
+    if probes:
+        terrain.values(np.array(probes[:_MOST_PROBES]))
 
 
 def _some_tangents(normal: Floats, count: int) -> Floats:

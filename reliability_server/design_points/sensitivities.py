@@ -6,11 +6,13 @@ movement of that point.
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
+from protocol.arrays import Floats
 from reliability_server.design_points.jumps import Jump
 from reliability_server.design_points.point import DesignPoint, Plane, norm
 from reliability_server.evaluation.limit_state import LimitState
@@ -24,6 +26,7 @@ from reliability_server.probability.truncated import Truncated
 Sensitivities = dict[str, dict[str, float]]  # by "mean", "std" or "constants", and then by name
 
 _STEP = 1e-4  # in standard deviations
+_LARGEST_FIELD_ERROR = 0.1
 
 
 def beta_sensitivities(g: LimitState, point: DesignPoint) -> Sensitivities:
@@ -31,6 +34,25 @@ def beta_sensitivities(g: LimitState, point: DesignPoint) -> Sensitivities:
     constants = dict(zip(g.constants, by_constants(g, point, list(g.constants)), strict=True))
     means, deviations = (_by_moment(g.space, point, *way) for way in ((1, 0), (0, 1)))
     return {"mean": means, "std": deviations, "constants": constants}
+
+
+def moved_to(g: LimitState, point: DesignPoint, u: Floats) -> DesignPoint:
+    """The same plane, with its sensitivities taken at another of its points."""
+    if point.corner or norm(u - point.u) < 0.02:
+        return point
+    if not g.constants:
+        return replace(point, u=u)
+    # A constant's effect is over G's slope, which may differ there.
+    step = point.differences.step if point.differences else _STEP
+    try:
+        if g.exact_gradients:
+            slope = -float(g.gradients(u[None], trial=True)[1][0] @ point.alpha)
+        else:
+            here, ahead = g.values(np.array([u, u + step * point.alpha]), trial=True)
+            slope = float(here - ahead) / step
+    except BudgetExhausted:
+        return point
+    return replace(point, u=u, gradient=-slope * point.alpha) if 0 < slope < math.inf else point
 
 
 def combined(parts: Sequence[tuple[float, Sensitivities]]) -> Sensitivities:
@@ -64,10 +86,14 @@ def _by_moment(space: Space, point: DesignPoint, mean: int, std: int) -> dict[st
     for name, (above, below, width) in moved.items():
         at = z[[column[name]]]
         with np.errstate(all="ignore"):
-            drift = (above.to_physical(at) - below.to_physical(at)) / space.variables[name].slope(
-                at
-            )
+            rise = above.to_physical(at) - below.to_physical(at)
+            drift = rise / space.variables[name].slope(at)
         slopes[name] = float(-normal[column[name]] * drift[0] / width) + 0.0
+    # The model differentiates by a field's terms only, so these must stand in for the change.
+    for name, field in space.uniform_fields.items():
+        terms, (above, below, width) = space.fields[name], _moved(field.marginal, mean, std)
+        slope = float(-normal[terms] @ field.drift(z[terms], above, below) / width)
+        slopes[name] = slope if field.error <= _LARGEST_FIELD_ERROR else math.nan
     # Pearson's coefficients are held, so those in normal space change with the marginals' shapes.
     for first, second, _ in space.pairs:
         a, b = column[first], column[second]

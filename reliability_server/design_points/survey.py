@@ -14,6 +14,7 @@ from reliability_server.design_points.probes import (
     Surroundings,
     predicted,
     probe_around,
+    probe_pieces,
     spread_directions,
 )
 from reliability_server.design_points.search import Search, Settings
@@ -122,6 +123,10 @@ class Surveyor:
         self.points.insert(place, point)
         self._around = self._around if place else Surroundings()
         return abs(point.beta) <= self._radius()
+
+    def look_behind_choices(self) -> None:
+        """Runs whose findings the next `check` or `explore` follows up."""
+        probe_pieces(self.terrain, self.points, self._radius())
 
     def check(self, probes: int, searches: int) -> None:
         """A few runs around the nearest point, and a few searches if they show anything amiss."""

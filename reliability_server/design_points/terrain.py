@@ -1,5 +1,7 @@
 """The limit state as searches see it: signed, within a budget, and with its noise known."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from protocol.arrays import Floats
@@ -70,6 +72,17 @@ class Terrain:
             return plane
         self._gradient_checked = True
         return self._checked(plane)
+
+    def planes_at_origin(self, formulas: Sequence[str]) -> list[Plane]:
+        """Of other formulas, unsigned. They take no new run once a search has started there."""
+        origin, states = np.zeros(self.dimension), [self.g.quantity(text) for text in formulas]
+        try:
+            values, gradients = self.g.joint_gradients(
+                states, origin[None], trial=True, differences=self.differences
+            )
+        except BudgetExhausted:
+            raise Stopped("budget") from None
+        return [Plane(origin, *own) for own in zip(values[0].tolist(), gradients[0], strict=True)]
 
     def blur(self, plane: Plane) -> tuple[float, float]:
         """How far noise may move the plane, and by what angle it may turn it."""

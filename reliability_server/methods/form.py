@@ -50,7 +50,7 @@ def _plain(g: LimitState, event: Event, survey: Survey, warnings: list[Notice]) 
     of_index = event.sensitivities() if several else of_beta
     details = describe(g, point)
     del details["beta"]
-    details["sensitivities"] = {"beta": of_beta, "pf": of_index and _of_pf(of_index, index)}
+    details["sensitivities"] = _sensitivities(g, of_beta, of_index, index)
     details["design_points"] = [describe(g, other) for other in survey.points]
     explanation = [f"The search found the design point in {_iterations(point)}."]
     if several:
@@ -103,7 +103,7 @@ def _system(g: LimitState, event: Event, components: Components) -> Result:
         "integration_error": event.probability.error,
     }
     if of_beta:
-        details["sensitivities"] = {"beta": of_beta, "pf": _of_pf(of_beta, event.beta)}
+        details["sensitivities"] = _sensitivities(g, of_beta, of_beta, event.beta)
     weakest = sorted(nearest, key=lambda name: nearest[name].beta)
     betas = ", ".join(f"{name} {nearest[name].beta:.3f}" for name in weakest[:8])
     return Result(
@@ -142,8 +142,14 @@ def _not_flat(survey: Survey) -> Iterator[Notice]:
         )
 
 
-def _of_pf(of_beta: Sensitivities, beta: float) -> Sensitivities:
-    return combined([(-math.exp(-beta * beta / 2) / math.sqrt(2 * math.pi), of_beta)])
+def _sensitivities(
+    g: LimitState, of_beta: Sensitivities, of_index: Sensitivities | None, index: float
+) -> dict[str, Any]:
+    """`index` is the one that gives Pf."""
+    density = math.exp(-index * index / 2) / math.sqrt(2 * math.pi)
+    errors = {name: field.error for name, field in g.space.uniform_fields.items()}
+    of_pf = of_index and combined([(-density, of_index)])
+    return {"beta": of_beta, "pf": of_pf, "field_error": errors}
 
 
 def _iterations(point: DesignPoint) -> str:
@@ -155,7 +161,8 @@ def _levers(g: LimitState, of_beta: Sensitivities | None) -> list[str]:
     if of_beta is None:
         return []
     effects = {name: slope * g.constants[name] for name, slope in of_beta["constants"].items()}
-    for name, marginal in g.space.variables.items():
+    fields = {name: field.marginal for name, field in g.space.uniform_fields.items()}
+    for name, marginal in (g.space.variables | fields).items():
         given = getattr(marginal, "parent", marginal)
         effects[f"the mean of {name}"] = of_beta["mean"][name] * given.mean
         effects[f"the deviation of {name}"] = of_beta["std"][name] * given.std

@@ -46,6 +46,10 @@ def _family(word: Any) -> Any:
     return _SPELLINGS.get(re.sub(r"[-_\s]", "", word.lower()), word)
 
 
+def _no_bound(infinity: float) -> BeforeValidator:
+    return BeforeValidator(lambda bound: None if bound == infinity else bound)
+
+
 Distribution = Annotated[
     Literal[
         "normal",
@@ -76,9 +80,9 @@ class VariableTable(Table):
     """The standard deviation, before any truncation."""
     cov: Positive | None = None
     """The coefficient of variation, std / |mean|, in place of `std`."""
-    lower: Number | None = None
+    lower: Annotated[Number | None, _no_bound(-math.inf)] = None
     """The lower bound of a uniform, beta or triangular variable. It truncates any other."""
-    upper: Number | None = None
+    upper: Annotated[Number | None, _no_bound(math.inf)] = None
     """The upper bound of a uniform, beta or triangular variable. It truncates any other."""
     location: Number | None = None
     """A Gumbel's mode; where a lognormal, Weibull, Fréchet, gamma and the like start (0)."""

@@ -10,6 +10,7 @@ import numpy as np
 from protocol.arrays import Floats, Ints
 from reliability_server.probability.marginals import Marginal, Normal
 from reliability_server.probability.nataf import normal_correlation
+from reliability_server.probability.uniform_field import UniformField
 
 
 class Space:
@@ -21,12 +22,14 @@ class Space:
         correlation: Sequence[tuple[str, str, float]] = (),
         fields: Mapping[str, int] | None = None,
         field_mixing: Floats | None = None,
+        uniform_fields: Mapping[str, UniformField] | None = None,
     ) -> None:
         """`fields` counts each field's terms; all their coefficients are `field_mixing @ u`.
 
         Raises InputError, with keys from `correlation` down, for pairs that no joint law has.
         """
         self.variables = dict(variables)
+        self.uniform_fields = dict(uniform_fields or {})
         self.fields: dict[str, slice] = {}
         self.dimension = len(variables)
         for name, terms in (fields or {}).items():

@@ -1,11 +1,12 @@
 """A plan joined to its running model: the fields expanded, and every name accounted for."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from protocol.errors import InputError
+from protocol.errors import InputError, suggest
 from protocol.model import Description, FieldBasis, ModelSpec, Notice
 from reliability_server.evaluation.chain import Chain
 from reliability_server.evaluation.failed_runs import FailedRuns
@@ -16,6 +17,7 @@ from reliability_server.evaluation.runs import Runs
 from reliability_server.methods.options import Options
 from reliability_server.pool.errors import PoolError
 from reliability_server.probability.space import Space
+from reliability_server.probability.uniform_field import UniformField
 from reliability_server.progress import Progress
 from reliability_server.study.limit_states import response_of
 from reliability_server.study.plan import Plan
@@ -71,7 +73,8 @@ def set_up(plan: Plan, opener: Opener, progress: Progress) -> Iterator[Setup]:
         expansion = expand_fields(plan.fields, description.fields, plan.field_pairs)
         model.set_fields(expansion.bases)
         terms = {name: basis.terms for name, basis in expansion.bases.items()}
-        space = Space(plan.variables, plan.variable_pairs, terms, expansion.mixing)
+        uniform = _uniform_fields(plan, expansion.bases, description)
+        space = Space(plan.variables, plan.variable_pairs, terms, expansion.mixing, uniform)
         warnings = (*description.warnings, *expansion.warnings)
         yield Setup(plan, model, space, progress, expansion.summary, warnings, expansion.bases)
 
@@ -92,6 +95,18 @@ def raise_all_faults(plan: Plan, opener: Opener) -> None:
     plan.faults.raise_if_any()
 
 
+def _uniform_fields(
+    plan: Plan, bases: dict[str, FieldBasis], description: Description
+) -> dict[str, UniformField]:
+    """Those whose mean and deviation are two numbers, on which nothing else depends."""
+    paired = {name for a, b, pearson in plan.field_pairs if pearson for name in (a, b)}
+    return {
+        name: UniformField(table.marginal(), bases[name], description.fields[name].weights)
+        for name, table in plan.fields.items()
+        if not (table.varies or table.measurements or name in paired)
+    }
+
+
 def _open(plan: Plan, opener: Opener, progress: Progress) -> AbstractContextManager[Model | None]:
     if plan.table.model is not None:
         return opener(plan.spec)
@@ -110,6 +125,7 @@ def _check_against(plan: Plan, description: Description) -> None:
     for name in table.fields:
         if table.model is not None and name not in description.fields:
             faults.add(("fields", name), "the model does not use this field; use it or remove it")
+    _check_new_constants(plan, description)
     known = [*description.responses, *inputs]
     for name, definition in plan.limit_states.items():
         key = ("limit_states", name)
@@ -129,3 +145,15 @@ def _check_against(plan: Plan, description: Description) -> None:
             choices = ", ".join(dict.fromkeys(("auto", *offered, "finite_difference")))
             message = f"this model has no {wanted} gradients; choose from: {choices}"
             faults.add((*analysis.key, "gradient"), message)
+
+
+def _check_new_constants(plan: Plan, description: Description) -> None:
+    """A misspelt `--set constants.NAME` would otherwise leave the study as it was, in silence."""
+    new = plan.source.new_constants
+    if not new:
+        return
+    written = repr([list(plan.table.limit_states.values()), plan.table.analyses])
+    for name in new:
+        if name not in description.inputs and not re.search(rf"\b{re.escape(name)}\b", written):
+            remedy = suggest(name, (own for own in plan.table.constants if own not in new))
+            plan.faults.add(("constants", name), f"the study does not use this name; {remedy}")

@@ -22,17 +22,23 @@ class Source:
     overridden: tuple[Key, ...] = ()
     folder: Path = field(default_factory=Path.cwd)  # paths in the study start here
     vectorised: bool = False  # whether limit states that are plain functions take arrays
+    new_constants: tuple[str, ...] = ()  # those that only an override gives
 
     @property
     def results_folder(self) -> Path | None:
-        return self.path and self.folder / f"{self.path.stem}.results"
+        """Beside the study, unless that came through a pipe."""
+        if self.path is None or not (self.folder / self.path.name).is_file():
+            return None
+        return self.folder / f"{self.path.stem}.results"
 
     @staticmethod
     def read(path: Path, overrides: Mapping[str, Any]) -> "Source":
         text = read_text(path, MAX_STUDY_BYTES)
         tables = toml.parse(text, str(path))
+        own = _constants_of(tables)
         keys = tuple(override(tables, key, value) for key, value in overrides.items())
-        return Source(tables, path, text, keys, path.absolute().parent)
+        new = tuple(name for name in _constants_of(tables) if name not in own)
+        return Source(tables, path, text, keys, path.absolute().parent, new_constants=new)
 
     @contextmanager
     def locating(self) -> Iterator[None]:
@@ -48,7 +54,7 @@ class Source:
 
     def _place(self, problem: Problem, lines: Mapping[Key, int]) -> tuple[int, Problem]:
         key = problem.key
-        if problem.source:
+        if problem.source or (key and str(key[0]).startswith("--")):  # a flag is in no file
             return 0, problem
         if any(key[: len(changed)] == changed for changed in self.overridden):
             return 0, replace(problem, source=f"{self.path} (as changed by --set)")
@@ -56,3 +62,8 @@ class Source:
             key = key[:-1]
         source = f"{self.path}, line {lines[key]}" if key else str(self.path)
         return lines.get(key, 0), replace(problem, source=source)
+
+
+def _constants_of(tables: Mapping[str, Any]) -> list[str]:
+    constants = tables.get("constants")
+    return list(constants) if isinstance(constants, dict) else []

@@ -60,6 +60,19 @@ def test_foundation_by_terms(distribution, length, terms, beta):
     assert len(result.design_point["E"]) == terms
 
 
+def test_sensitivities_to_a_fields_mean_and_deviation():
+    def form(mean, std):
+        field = {"fields.E.mean": mean, "fields.E.cov": std / mean, "fields.E.terms": 4}
+        return run("foundation", field)[0]
+
+    result = form(50, 10)
+    found = result.details["sensitivities"]
+    by_mean, by_std = ((form(*at).beta - result.beta) / 0.02 for at in ((50.02, 10), (50, 10.02)))
+    assert found["beta"]["mean"]["E"] == pytest.approx(by_mean, rel=0.005)
+    assert found["beta"]["std"]["E"] == pytest.approx(by_std, rel=0.005)
+    assert found["field_error"]["E"] < 0.02
+
+
 def test_fine_foundation_takes_few_runs():
     (result,) = run("foundation_fine", {})
     assert result.beta == pytest.approx(3.6512, abs=1e-3)

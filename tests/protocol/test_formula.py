@@ -25,7 +25,8 @@ from protocol.formula.operations import FUNCTIONS
         ("where(1 < 2, 10, 20) + where((1 >= 2), 1, 2)", 12),
         ("where((1 + 1) * 2 == 4, 1, 0)", 1),
         ("cos(pi)", -1),
-        ("3 × 2 − 1", 5),
+        ("3 × 2 − 1 – 1", 4),
+        ("max(0,5*2) + min(2^2,3*1.0,7) + max(1, 0, 5)", 18),
     ],
 )
 def test_values(text, expected):
@@ -65,6 +66,14 @@ def test_nan_is_never_hidden(text):
     assert np.isnan(Formula(text).evaluate({"x": np.nan}))
 
 
+def test_the_pieces_of_a_formula():
+    formula = Formula("2 * min(a, b - max(c, 1 + d)) - a")
+    at = {"a": 1, "b": 10, "c": 100, "d": 1000}
+    assert {float(Formula(text).evaluate(at)) for text in formula.pieces(3)} == {1, -181, -1983}
+    assert len(formula.pieces(2)) == 2
+    assert Formula("a - b").pieces(3) == ["a - b"]
+
+
 def test_a_long_sum_needs_no_recursion():
     value, partials = Formula(" + ".join(["x"] * 5000)).differentiate({"x": 2.0})
     assert (value, partials["x"]) == (10000, 5000)
@@ -76,6 +85,12 @@ def test_a_long_sum_needs_no_recursion():
         ("", "found the end"),
         ("2 x", "expected an operator"),
         ("1,5 * x", "decimal comma"),
+        ("max(x, 0,5 * x)", "decimal comma"),
+        ("min(x,1,5)", "decimal comma"),
+        ("min(x - 1,5, 2)", "decimal comma"),
+        ("ln(x)", "write log"),
+        ("x(1 + x)", "a product needs"),
+        ("where(x < 1 and x > 0, 1, 2)", "inside another"),
         ("R < S", "belongs in where"),
         ("sqr(x)", "did you mean 'sqrt'"),
         ("sqrt(1, 2)", "takes 1 argument"),

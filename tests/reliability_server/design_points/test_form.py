@@ -225,6 +225,14 @@ def test_a_constants_sensitivity_at_a_corner():
     assert slope == pytest.approx(3 / math.sqrt(13), rel=1e-4)
 
 
+@pytest.mark.parametrize("gradient", ["auto", "finite_difference"])
+def test_a_mode_that_the_formula_hides_behind_its_units_is_found(gradient):
+    g = "min(3.8 - u1, 1e6 * (3.2 + (u2 + u3 - u4 + u5) / 2))"
+    result = analyse(g, 12, gradient=gradient, target_beta=3)
+    assert result.beta == pytest.approx(3.2)
+    assert (codes(result), result.verdict) == ({"several_design_points"}, "undecided")
+
+
 # Systems
 
 PLANES = {"a": "k - u1", "b": "3.2 - 0.6 * u1 - 0.8 * u2", "c": "2 - u3"}
@@ -262,6 +270,19 @@ def test_systems_of_planes_are_exact(definition, exact):
     assert slope == pytest.approx((exact(3.001) - exact(2.999)) / 0.002, rel=5e-3)
     assert sum(result.importance.values()) == pytest.approx(1)
     assert not result.warnings
+
+
+@pytest.mark.parametrize("kind", ["series", "parallel"])
+def test_a_systems_sensitivities_allow_for_its_planes_turning(kind):
+    def run(std=1.0, k=0.8):
+        variables = {"u1": STANDARD | {"std": std}, "u2": STANDARD}
+        planes = {"a": "2 - u1", "b": "2.2 - 0.6 * u1 - k * u2"}
+        return analyse({kind: ["a", "b"]}, variables, others=planes, constants={"k": k})
+
+    found = run().details["sensitivities"]["beta"]
+    assert found["std"]["u1"] == pytest.approx((run(1.01).beta - run(0.99).beta) / 0.02, rel=0.01)
+    by_k = (run(k=0.81).beta - run(k=0.79).beta) / 0.02
+    assert found["constants"]["k"] == pytest.approx(by_k, rel=0.02)
 
 
 def test_ditlevsens_bounds_are_narrow():
