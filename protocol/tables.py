@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, TypeVar
 
+import numpy as np
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -30,8 +31,10 @@ def to_number(value: Any) -> float:
             f"'{value}' has a decimal comma or a thousands separator; "
             "write a decimal point and no separators, as in 1234.5"
         )
+    if isinstance(value, str) and value.rstrip().endswith("%"):
+        raise ValueError(f"'{value}' is a percentage; write a fraction, as in 0.1 for 10 %")
     try:
-        if isinstance(value, bool):
+        if isinstance(value, bool | np.bool_ | np.complexfloating):
             raise TypeError
         number = float(value.replace("−", "-") if isinstance(value, str) else value)
     except (TypeError, ValueError, OverflowError):
@@ -42,8 +45,8 @@ def to_number(value: Any) -> float:
 
 
 def _to_integer(value: Any) -> int:
-    if isinstance(value, int) and not isinstance(value, bool):
-        return value
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        return int(value)
     number = to_number(value)
     if not number.is_integer():
         raise ValueError(f"expected a whole number, not {number}")
@@ -162,6 +165,15 @@ def _message_of(error: ErrorDetails, also_known: Iterable[str]) -> str:
             return f"{_brief(given)} is unknown; {suggest(str(given), choices)}"
         case "model_type" | "dict_type":
             return f"expected a table, not {_brief(given)}"
+        case "string_type":
+            return f"expected text in quotes, not {_brief(given)}"
+        case "list_type" | "tuple_type":
+            remedy = "; head it with [[double brackets]]" if isinstance(given, dict) else ""
+            return f"expected a list in [brackets], not {_brief(given)}{remedy}"
+        case "too_short":
+            return f"needs at least {context['min_length']} item(s), but has {len(given)}"
+        case "too_long":
+            return f"takes at most {context['max_length']:,} item(s), but has {len(given):,}"
         case _:
             return f"{error['msg'].replace('Input should', 'must')}, not {_brief(given)}"
 

@@ -10,6 +10,7 @@ from typing import Any
 from reliability_server.results import Result, Results
 
 _MOST_ROWS = 12
+_TEXT_WIDTH = 80
 _VERDICTS = {"met": "met", "not_met": "NOT MET", "undecided": "undecided"}
 
 
@@ -30,12 +31,14 @@ def overview(results: Results) -> list[list[str]]:
     """A heading row, then a row for each analysis."""
     rows = [["Limit state", "Method", "Pf", "95 % interval", "Beta", "Runs", "Target beta"]]
     for result in results.analyses:
-        if result.pf is not None:
+        if result.pf == 0 and result.beta is not None:
+            pf = "below 1e-300"
+        elif result.pf is not None:
             pf = probability(result.pf)
         else:
             pf = "-" if result.status == "converged" else "no answer"
         # A sampled beta is known to two decimals at best.
-        beta = "-" if result.beta is None else f"{result.beta:.{2 if result.cov else 3}f}"
+        beta = "-" if result.beta is None else f"{result.beta:z.{2 if result.cov else 3}f}"
         target = f"{result.target_beta:g}: {_VERDICTS[result.verdict]}" if result.verdict else ""
         runs = f"{result.evaluations:,}" + (f" ({result.reused:,} reused)" if result.reused else "")
         rows.append([subject_of(result), result.method, pf, _error_of(result), beta, runs, target])
@@ -93,19 +96,28 @@ def density_rows(result: Result) -> list[list[str]]:
 def numbers(value: float | Sequence[float] | None) -> str:
     """A number, or the first few of a field's terms."""
     if value is None or isinstance(value, int | float):
-        return "-" if value is None else f"{value:.5g}"
+        return "-" if value is None else f"{value:z.5g}"
     shown = ", ".join(f"{term:.3g}" for term in value[:4])
     return f"terms {shown}" + (", ..." if len(value) > 4 else "")
 
 
-def as_text(results: Results) -> str:
-    parts = [[results.title] if results.title else [], list(aligned(overview(results)))]
+def as_text(results: Results, width: int | None = None) -> str:
+    """`width` is that of the screen, where there is one."""
+    parts = [[results.title] if results.title else [], _fitted(overview(results), width)]
     parts.append([line for text in warnings_of(results) for line in wrapped(f"Warning: {text}")])
     for result in results.analyses:
         if lines := list(_particulars(result)):
             parts.append([f"{subject_of(result)}, {result.method}", *(f"  {x}" for x in lines)])
-    parts.append(describe_fields(results.fields))
+    parts.append([line for text in describe_fields(results.fields) for line in wrapped(text)])
     return printable("\n\n".join("\n".join(part) for part in parts if part))
+
+
+def _fitted(rows: list[list[str]], width: int | None) -> list[str]:
+    """The table; if it is too wide, in blocks that each repeat the first two columns."""
+    lines = list(aligned(rows))
+    if width is None or max(map(len, lines)) <= width or len(rows[0]) <= 5:
+        return lines
+    return [*aligned([row[:5] for row in rows]), "", *aligned([row[:2] + row[5:] for row in rows])]
 
 
 def _particulars(result: Result) -> Iterator[str]:
@@ -157,7 +169,7 @@ def wrapped(text: str) -> Iterator[str]:
     for index, paragraph in enumerate(text.splitlines()):
         yield from textwrap.wrap(
             paragraph,
-            width=96,
+            width=_TEXT_WIDTH - 2,  # room to indent it
             initial_indent="  " * bool(index),
             subsequent_indent="  ",
             break_long_words=False,

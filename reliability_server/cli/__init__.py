@@ -1,64 +1,23 @@
-"""The `betalink` command. Its modules import little until a command runs, so help is at once."""
+"""The `betalink` command."""
 
 import io
 import os
 import sys
-from collections.abc import Callable
-from typing import Annotated
-
-import typer
-
-from reliability_server.cli import cluster, examples, report, service, studies
-
-app = typer.Typer(
-    help="How likely is a structure to fail, given its finite element model and what is uncertain?",
-    epilog="\b\nExamples:\n  betalink init foundation\n  betalink run foundation.toml",
-    no_args_is_help=True,
-    add_completion=False,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-_COMMANDS: list[Callable[..., None]] = [
-    studies.run,
-    studies.check,
-    report.report,
-    examples.init,
-    studies.schema,
-    cluster.export,
-    cluster.keys,
-    service.serve,
-    service.submit,
-    service.status,
-    service.result,
-    service.cancel,
-]
-for command in _COMMANDS:
-    app.command()(command)
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
-
-        print(f"betalink {version('betalink')}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
-) -> None:
-    pass
 
 
 def main() -> None:
     # The cores are the workers'. One thread also gives the same digits on any number of cores.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        if stream is None:  # closed by whoever started us
+            setattr(sys, name, io.StringIO())
+        elif isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Greek names on a narrow code page
-    app(prog_name="betalink")
+    try:
+        from reliability_server.cli.commands import app  # here, so that Ctrl-C meanwhile is caught
+
+        app(prog_name="betalink")
+    except KeyboardInterrupt:
+        sys.exit(130)

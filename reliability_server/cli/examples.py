@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument
 
 from protocol.errors import InputError, suggest
-from reliability_server.cli.exits import plain_endings
+from reliability_server.cli.exits import plain_endings, show
 
 
 def find_examples() -> dict[str, Path]:
@@ -38,15 +38,15 @@ def init(
     if example is None:
         width = max(map(len, examples))
         for name, path in examples.items():
-            print(f"{name:{width}}  {tomllib.loads(path.read_text('utf-8'))['title']}")
-        print("\nCopy one with: betalink init NAME [DIR]")
+            show(f"{name:{width}}  {tomllib.loads(path.read_text('utf-8'))['title']}")
+        show("\nCopy one with: betalink init NAME [DIR]")
         return
     with plain_endings():
         study = examples.get(example.removesuffix(".toml"))
         if study is None:
             raise InputError(f"there is no example '{example}'; {suggest(example, examples)}")
         _copy(study, folder)
-        print(f"Copied. Run it with: betalink run {shlex.quote((folder / study.name).as_posix())}")
+        show(f"Copied. Run it with: betalink run {shlex.quote((folder / study.name).as_posix())}")
 
 
 def _copy(study: Path, folder: Path) -> None:

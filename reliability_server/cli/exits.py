@@ -1,5 +1,7 @@
 """How a command ends."""
 
+import errno
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +17,7 @@ _MOST_PROBLEMS = 50
 
 
 @contextmanager
-def plain_endings() -> Iterator[None]:
+def plain_endings(resumes: bool = False) -> Iterator[None]:
     """Turn what the user can mend, and Ctrl-C, into a message and an exit status."""
     try:
         from reliability_server.pool.errors import PoolError
@@ -32,8 +34,21 @@ def plain_endings() -> Iterator[None]:
             complain(f"and {len(error.problems) - _MOST_PROBLEMS:,} more")
         raise typer.Exit(BAD_INPUT) from None
     except KeyboardInterrupt:
-        print("Interrupted. The same command resumes from the stored runs.", file=sys.stderr)
+        remedy = " The same command resumes from the stored runs." if resumes else ""
+        print(f"Interrupted.{remedy}", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None
+
+
+def show(text: str) -> None:
+    """Print on standard output. A reader that has left, as `head` does, changes no exit status."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        # What is still buffered must go somewhere at the exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's word for it
+            complain(f"Error: cannot write to standard output: {error.strerror}")
+            raise typer.Exit(NO_ANSWER) from None
 
 
 def complain(text: str) -> None:

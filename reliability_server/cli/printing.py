@@ -1,13 +1,14 @@
 """A finished run or check, on standard output, with its warnings on standard error."""
 
 import json
+import shutil
 import sys
 from pathlib import Path
 
 import typer
 
 from reliability_server import summary
-from reliability_server.cli.exits import NO_ANSWER, complain
+from reliability_server.cli.exits import NO_ANSWER, complain, show
 from reliability_server.results import Results, plain
 from reliability_server.study.check import Check
 from reliability_server.study.folder import REPORT
@@ -15,7 +16,9 @@ from reliability_server.study.folder import REPORT
 
 def print_results(results: Results, as_json: bool, folder: Path | None = None) -> None:
     """Exits with status 3 if an analysis gave no answer."""
-    print(results.to_json() if as_json else summary.as_text(results), flush=True)
+    # Only a screen has a width: in a file or a pipe each row stays on its line.
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+    show(results.to_json() if as_json else summary.as_text(results, width))
     # A table on the screen shows the warnings already; one that is piped away must not hide them.
     if as_json or not sys.stdout.isatty():
         for warning in summary.warnings_of(results):
@@ -29,7 +32,7 @@ def print_results(results: Results, as_json: bool, folder: Path | None = None) -
 def print_check(check: Check, as_json: bool) -> None:
     """Exits with status 3 if the check did not pass."""
     text = json.dumps(plain(check), indent=2) if as_json else summary.printable(_describe(check))
-    print(text, flush=True)
+    show(text)
     for notice in check.warnings:
         complain(f"Warning: {notice.message}")
     if not check.passed:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from reliability_server.cli.exits import plain_endings
+from reliability_server.cli.exits import plain_endings, show
 
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study file (TOML).")]
 Workers = Annotated[
@@ -56,7 +56,7 @@ def run(
       betalink run bridge.toml --method form --set constants.allowed=0.14
       betalink run bridge.toml --workers 8 --json > bridge.json
     """
-    with plain_endings():
+    with plain_endings(resumes=not no_store):
         from reliability_server.cli.printing import print_results
         from reliability_server.cli.terminal import watching
         from reliability_server.pool.settings import PoolSettings
@@ -107,4 +107,4 @@ def schema() -> None:
     with plain_endings():
         from reliability_server.study.schema import study_schema
 
-        print(json.dumps(study_schema(), indent=1))
+        show(json.dumps(study_schema(), indent=1))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from protocol.arrays import Floats
 from protocol.errors import InputError, suggest
 from protocol.model import Batch, Description, FieldBasis, ModelSpec, Outcome
 from reliability_server.progress import Progress
@@ -42,7 +43,7 @@ class FunctionModel:
         errors = {}
         if self.vectorised:
             try:
-                values.T[:] = self._call(list(batch.x.T.copy()))
+                values.T[:] = self._call(list(batch.x.T.copy()), len(values))
             except Exception:
                 pass  # run them one by one, to find those that fail
             else:
@@ -51,7 +52,7 @@ class FunctionModel:
         for row, x in enumerate(batch.x):
             try:
                 arguments = list(x[:, None].copy()) if self.vectorised else x.tolist()
-                values[row] = np.array(self._call(arguments), dtype=float).reshape(-1)
+                values[row] = np.ravel(self._call(arguments, 1))
             except Exception as error:
                 errors[row] = f"{type(error).__name__}: {error}"
             self.progress.runs_finished(1)
@@ -60,9 +61,21 @@ class FunctionModel:
     def operate(self, operation: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
         raise InputError(f"a plain function does not offer '{operation}'")
 
-    def _call(self, arguments: Sequence[Any]) -> list[Any]:
+    def _call(self, arguments: Sequence[Any], count: int) -> list[Floats]:
         named = dict(zip(self.description.inputs, arguments, strict=True))
-        return [f(**{name: named[name] for name in keywords}) for f, keywords in self.functions]
+        results = (f(**{name: named[name] for name in keywords}) for f, keywords in self.functions)
+        return [_as_values(result, count) for result in results]
+
+
+def _as_values(result: Any, count: int) -> Floats:
+    """One real number a run. numpy would turn much else into numbers, with a wrong meaning."""
+    values = np.asarray(result)
+    if result is None or values.dtype.kind in "bc" or values.size != count:
+        raise TypeError(
+            f"the function gave {str(result)[:60]}; it must return one real number, which is <= 0 "
+            "where the structure fails"
+        )
+    return values.astype(float).reshape(count)
 
 
 def _keywords(name: str, function: Callable[..., Any], spec: ModelSpec) -> list[str]:

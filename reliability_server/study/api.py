@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,6 +22,7 @@ from reliability_server.study.plan import Plan, make_plan
 from reliability_server.study.runner import run_analyses
 from reliability_server.study.setup import Opener, Setup, raise_all_faults, set_up
 from reliability_server.study.source import Source
+from reliability_server.study.toml import as_toml_data
 
 
 class Study:
@@ -34,7 +36,7 @@ class Study:
     """
 
     def __init__(self, *, vectorised: bool = False, **tables: Any) -> None:
-        self._adopt(Source(tables, vectorised=vectorised))
+        self._adopt(Source(as_toml_data(tables), vectorised=vectorised))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Self:
@@ -141,8 +143,9 @@ def _started(
     method: str | None = None,
     seed: int | None = None,
 ) -> Iterator[Setup]:
-    if settings.workers is not None and settings.workers < (0 if settings.listen else 1):
-        raise InputError("--workers must be at least 1, or 0 beside --listen")
+    least, workers = 0 if settings.listen else 1, settings.workers
+    if workers is not None and not (isinstance(workers, Integral) and workers >= least):
+        raise InputError("--workers must be a whole number of at least 1, or 0 beside --listen")
     with source.locating():
         plan = make_plan(source, method, seed)
         if plan.faults.problems:

@@ -14,7 +14,7 @@ _MAX_SYSTEM_DEPTH = 20
 
 def response_of(function_name: str) -> str:
     """The response under which a plain function's value reaches its limit state."""
-    return f"{function_name}()"
+    return f"{function_name.replace('`', '′')}()"
 
 
 def read_formula(text: Any, key: Key) -> Formula:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from protocol.errors import InputError, Key, dotted
+from reliability_server.study.toml import as_toml_data
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
@@ -40,12 +41,13 @@ def override(tables: dict[str, Any], dotted_key: str, value: Any) -> Key:
             if place == len(parent):
                 parent.append({})
         elif isinstance(parent, dict):
-            parent.setdefault(part, [] if parts[depth + 1 : depth + 2] == ["0"] else {})
+            indexed = re.fullmatch(r"-?\d+", "".join(parts[depth + 1 : depth + 2]))
+            parent.setdefault(part, [] if indexed else {})
         else:
             raise InputError(f"cannot set {dotted_key}: {dotted(key)} is a value, not a table")
         key += (place,)
         if depth == len(parts) - 1:
-            parent[place] = value
+            parent[place] = as_toml_data(value)
         parent = parent[place]
     if not key:
         raise InputError(f"cannot set '{dotted_key}': give a key, as in constants.allowed")

@@ -16,7 +16,7 @@ from reliability_server.probability.space import Space
 from reliability_server.study.analyses import Analysis, read_analysis
 from reliability_server.study.limit_states import define
 from reliability_server.study.source import Source
-from reliability_server.study.tables import CorrelationTable, StudyTable
+from reliability_server.study.tables import AnalysisTable, CorrelationTable, StudyTable
 
 MAX_ENTRIES = {
     "variables": 5000,
@@ -69,7 +69,7 @@ def make_plan(source: Source, method: str | None = None, seed: int | None = None
         if isinstance(tables.get(name), dict | list) and len(tables[name]) > limit:
             raise InputError(f"has more entries than the limit of {limit:,}", (name,))
     if method is not None:
-        tables["analyses"] = [{"method": method}]
+        tables["analyses"] = [{"method": _method_named(method)}]
     if seed is not None:
         tables["seed"] = seed
     faults = Faults()
@@ -92,10 +92,19 @@ def make_plan(source: Source, method: str | None = None, seed: int | None = None
     return plan
 
 
+def _method_named(method: str) -> Any:
+    try:
+        return validate(AnalysisTable, {"method": method}).method
+    except InputError as error:
+        raise InputError(error.problems[0].message, ("--method",)) from None
+
+
 def _read_top(tables: Mapping[str, Any], faults: Faults) -> StudyTable:
     with faults:
         return validate(StudyTable, tables)
     faulty = {problem.key[0] for problem in faults.problems}
+    if faulty & {"constants", "variables", "fields", "model", "limit_states"}:
+        faults.raise_if_any()  # without its names, all the rest would seem faulty too
     return validate(StudyTable, {key: tables[key] for key in tables if key not in faulty})
 
 
@@ -106,8 +115,11 @@ def _read_inputs(plan: Plan) -> None:
         except ValueError as error:
             plan.faults.add(("constants", name), str(error))
     for name, entry in plan.table.variables.items():
+        if isinstance(entry, int | float):
+            plan.faults.add(("variables", name), "is a plain number; move it to [constants]")
+            continue
         try:
-            is_table = isinstance(entry, dict | list | str | int | float)
+            is_table = isinstance(entry, dict | list | str)
             plan.variables[name] = marginal_of(
                 validate(VariableTable, entry) if is_table else entry
             )

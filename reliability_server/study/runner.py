@@ -1,6 +1,5 @@
 """Runs a study's analyses, and holds every method's result to the same rules."""
 
-import math
 import os
 import time
 from dataclasses import replace
@@ -17,6 +16,7 @@ from reliability_server.pool.errors import PoolError
 from reliability_server.results import Result, Results, no_answer
 from reliability_server.study.analyses import Analysis
 from reliability_server.study.setup import Setup
+from reliability_server.study.verdicts import verdict_on
 
 
 def run_analyses(setup: Setup) -> Results:
@@ -46,7 +46,7 @@ def _run_analysis(setup: Setup, analysis: Analysis) -> Result:
         limit_state=analysis.limit_state or result.limit_state,
         quantity=result.quantity or next((q.text for q in analysis.quantities), None),
         target_beta=analysis.target_beta,
-        verdict=_verdict(result, analysis.target_beta),
+        verdict=verdict_on(result, analysis.target_beta),
         evaluations=g.runs.evaluations,
         gradient_evaluations=g.runs.gradient_evaluations,
         full_solves=g.runs.evaluations - g.runs.reduced,
@@ -118,20 +118,3 @@ def _account_for_failed_runs(
         message += f" Counted as safe they give Pf = {low:.3g}; the interval spans both readings."
     notice = Notice("failed_runs", f"{message} The first failed {failed.first}")
     return replace(result, warnings=(*result.warnings, notice))
-
-
-def _verdict(result: Result, target_beta: float | None) -> str | None:
-    """The target is met only if the whole interval meets it."""
-    if target_beta is None:
-        return None
-    target_pf = math.erfc(target_beta / math.sqrt(2)) / 2
-    if result.interval is not None:
-        if result.interval[1] <= target_pf:
-            return "met" if result.pf is not None or result.interval[0] == 0 else "undecided"
-        decided = result.pf is not None and result.interval[0] > target_pf
-        return "not_met" if decided else "undecided"
-    if result.beta is not None:
-        # With several design points Pf is larger than the nearest one's beta implies.
-        met = result.beta >= target_beta and (result.pf or 0.0) <= target_pf * (1 + 1e-9)
-        return "met" if met else "not_met"
-    return None if result.status == "converged" else "undecided"

@@ -1,9 +1,13 @@
 """TOML as people type it: read, with the line of every key and plain words for its faults."""
 
+import os
 import re
 import tomllib
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterator, Mapping
 from typing import Any
+
+import numpy as np
 
 from protocol.errors import InputError, Key, Problem
 
@@ -17,6 +21,7 @@ _TOKEN = re.compile(
 
 # The first pattern that the faulty line matches gives the remedy.
 _REMEDIES = (
+    (r"^[{<]", "this is no study file; `betalink init` lists examples of them"),
     (r"[“”„‘’«»]", 'it has typographic quotes; type straight ones (")'),
     (
         r"=\s*[-+]?[\d.]+,\d",
@@ -50,6 +55,20 @@ def parse(text: str, name: str) -> dict[str, Any]:
             remedy = next(remedies, "check the quotes, commas and brackets")
         message = f"not valid TOML ({cause}): {remedy}\n    {line}"
         raise InputError([Problem((), message, f"{name}, line {number}")]) from None
+
+
+def as_toml_data(value: Any) -> Any:
+    """A copy of tables built in code, as a file would give them. Other objects stay as they are."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        given = ((key, item) for key, item in value.items() if item is not None)
+        return {as_toml_data(str(key)): as_toml_data(item) for key, item in given}
+    if isinstance(value, list | tuple | range):
+        return [as_toml_data(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
 
 
 def _admit(token: re.Match[str]) -> str:

@@ -1,6 +1,7 @@
 """The `betalink` command, as a user runs it."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -103,6 +104,15 @@ def test_a_search_that_does_not_converge_exits_3_with_no_beta(tmp_path, settings
     assert result["warnings"][0]["message"] in done.stderr
 
 
+def test_a_reader_that_has_left_changes_no_exit_status():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-c", "from reliability_server.cli import main; main()", "init"]
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
 def test_a_script_needs_no_main_guard(foundation, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -116,5 +126,6 @@ def test_a_script_needs_no_main_guard(foundation, tmp_path):
 
 def test_help_has_examples_and_loads_no_numerics():
     assert "betalink run foundation.toml" in betalink("run", "--help").stdout
-    code = "import sys, reliability_server.cli; print({'numpy', 'pydantic'} & set(sys.modules))"
+    code = "import sys, reliability_server.cli.commands; "
+    code += "print({'numpy', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -2,11 +2,14 @@
 
 import json
 import math
+from types import MappingProxyType
 
+import numpy as np
 import pytest
 from scipy import stats
 
 from reliability_server import InputError, Results, Study
+from reliability_server.summary import as_text
 
 STANDARD = {"distribution": "normal", "mean": 0, "std": 1}
 SAMPLING = {"method": "monte_carlo", "target_cov": 0.02}
@@ -26,6 +29,30 @@ def test_scipy_distributions_and_a_plain_function(vectorised):
     )
     assert result.beta == pytest.approx((2 - 1) / math.hypot(0.3, 0.4), abs=1e-4)
     assert result.importance == pytest.approx({"R": 0.36, "S": 0.64}, abs=1e-3)
+
+
+def test_tables_may_hold_what_python_code_has_to_hand():
+    law = {"distribution": "normal", "mean": np.array(0.0), "std": np.int64(1), "cov": None}
+    result = first(
+        variables={"e\u0301": MappingProxyType(law | {"lower": 0, "upper": math.inf})},
+        limit_states={"g": "2 - e\u0301"},
+        analyses=({"method": "form"},),
+        constants=None,
+    )
+    assert result.pf == pytest.approx(2 * stats.norm.cdf(-2))
+
+
+@pytest.mark.parametrize("function", [lambda u: u > 2, lambda u: np.emath.sqrt(u - 1)])
+def test_a_function_that_gives_no_real_number_gets_no_answer(function):
+    result = first(limit_states={"g": function}, analyses=[SAMPLING])
+    assert result.status == "failed"
+    assert "one real number" in result.warnings[0].message
+
+
+def test_one_number_does_not_stand_for_a_whole_batch():
+    least = {"g": lambda u: np.min([0.5 - u, 5 + u])}
+    result = first(limit_states=least, analyses=[SAMPLING], vectorised=True)
+    assert result.pf == pytest.approx(stats.norm.cdf(-0.5), rel=0.06)
 
 
 def test_a_function_with_an_unknown_argument_is_refused():
@@ -85,6 +112,22 @@ def test_failed_runs_as_failures_and_as_bounds():
 def test_a_target_gives_a_verdict(method, target, verdict):
     result = first(limit_states={"g": "2 - u"}, target_beta=target, analyses=[{"method": method}])
     assert result.verdict == verdict
+
+
+def test_a_method_in_doubt_does_not_pass_a_design():
+    curved = {"variables": {"u": STANDARD, "v": STANDARD}, "analyses": [{"method": "form"}]}
+    curved["limit_states"] = {"g": "3 - u - 0.15 * v^2"}  # the true index is 2.74
+    assert [first(**curved, target_beta=t).verdict for t in (2.9, 3.1)] == ["undecided", "not_met"]
+
+
+def test_the_table_fits_a_narrow_screen_and_keeps_its_figures():
+    limit_states = {"bending at midspan": "50 - u", "shear at the left support": "u"}
+    results = Study(variables={"u": STANDARD}, limit_states=limit_states, target_beta=3).run(
+        method="sorm"
+    )
+    text = as_text(results, 80)
+    assert max(map(len, text.splitlines())) <= 80
+    assert all(part in text for part in ("below 1e-300", " 0.000", "3: NOT MET"))
 
 
 def test_each_limit_state_is_analysed_and_results_read_back(tmp_path):

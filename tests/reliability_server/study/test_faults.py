@@ -38,6 +38,9 @@ def faults_of(folder, text):
         ("std = 1", "std = -1", "line 5: variables.R.std:", "greater than 0"),
         ("std = 1", "std = 1, stdd = 1", "line 5: variables.R.stdd:", "did you mean 'std'"),
         ('"normal"', '"normel"', "line 5: variables.R.distribution:", "did you mean 'normal'"),
+        ("std = 1", 'cov = "10 %"', "line 5: variables.R.cov:", "0.1 for 10 %"),
+        ("[variables]", "[variables]\nL = 5", "line 5: variables.L:", "move it to [constants]"),
+        ("[[analyses]]", "[analyses]", "line 11: analyses:", "[[double brackets]]"),
         ("k * S", "k * s", "line 9: limit_states.g:", "did you mean 'S'"),
         ("k * S", "k *", "line 9: limit_states.g:", "found the end"),
         ('"R - k * S"', '{ series = ["g"] }', "line 9: limit_states.g:", "contains itself"),
@@ -77,6 +80,16 @@ def test_a_fault_from_an_override_says_so(tmp_path):
     (tmp_path / "s.toml").write_text(STUDY)
     with pytest.raises(InputError, match=r"as changed by --set\): variables\.R\.std"):
         Study.load(tmp_path / "s.toml", {"variables.R.std": -1})
+
+
+def test_a_misspelt_constant_in_an_override_is_refused(tmp_path):
+    (tmp_path / "s.toml").write_text(STUDY)
+    with pytest.raises(InputError, match=r"constants\.K: .* did you mean 'k'"):
+        Study.load(tmp_path / "s.toml", {"constants.K": 3}).run(store=False)
+    used = {"constants.K": 3, "limit_states.g": "R - K"}
+    assert Study.load(tmp_path / "s.toml", used).run(store=False).analyses[0].beta == pytest.approx(
+        7
+    )
 
 
 def test_too_many_variables_are_refused(tmp_path):
