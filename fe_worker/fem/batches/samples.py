@@ -10,9 +10,15 @@ from scipy import sparse
 from fe_worker.fem.autodiff import Traced
 from fe_worker.fem.inputs import Quantity, Sample
 from fe_worker.fem.model import Model
-from protocol.arrays import Bools, Floats
+from protocol.arrays import Bools, Floats, Ints
 
 Coefficient: TypeAlias = Callable[[Sample], Traced]
+
+
+def picking(places: Ints, size: int) -> sparse.csr_array:
+    """The matrix that takes these entries of a vector."""
+    starts = np.arange(len(places) + 1)
+    return sparse.csr_array((np.ones(len(places)), places, starts), shape=(len(places), size))
 
 
 class Samples(Sample):

@@ -34,7 +34,7 @@ def bounded_values(basis: Basis, samples: Samples) -> tuple[Floats, Floats]:
     sound = samples.valid & ((least > 1e-100) & (most < 1e100) & (noise < _MOST_NOISE))[:, 0]
     moduli[~sound] = 1
     stiffness = basis.stiffness.at(moduli)
-    flexibility = basis.flexibility.at(np.reciprocal(moduli, out=moduli))
+    flexibility = basis.flexibility.at(np.divide(1, moduli, out=moduli))
 
     forces = [problem.forces.coefficients(samples) for problem in frame.problems]
     imposed = [problem.strains.coefficients(samples) for problem in frame.problems]

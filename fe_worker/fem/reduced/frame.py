@@ -13,7 +13,7 @@ from scipy import sparse
 
 from fe_worker.fem.batches.affine import Affine
 from fe_worker.fem.batches.readout import Readout
-from fe_worker.fem.batches.samples import Combination
+from fe_worker.fem.batches.samples import Combination, picking
 from protocol.arrays import Floats
 
 EPSILON = float(np.finfo(float).eps)
@@ -33,7 +33,7 @@ class Frame:
         self.affine, self.readouts, self.scales = affine, readouts, 1 / reference
         roots = sparse.diags_array(np.sqrt(reference)[affine.owners])
         self.strain = sparse.csr_array(roots @ affine.strain[:, free])
-        unknowns = sparse.eye_array(affine.size).tocsr()[free]
+        unknowns = picking(free, affine.size)
         imposed = affine.prescribed.mapped(affine.strain).mapped(roots)
         self.problems = [Problem(affine.loads.mapped(unknowns), imposed)]
         for readout in readouts:
