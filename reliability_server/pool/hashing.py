@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from protocol.arrays import Floats, Ints
 
+_CHUNK = 2**14  # words that stay in the cache
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = (
     (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
@@ -24,5 +25,8 @@ def scramble(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
 def hash_rows(x: Floats) -> Ints:
     """A 64-bit hash of the bits of each row."""
     columns = np.arange(1, x.shape[1] + 1, dtype=np.uint64) * _STEP
-    hashes: Ints = scramble(x.view(np.uint64) + columns).sum(axis=1).view(np.int64)
-    return hashes
+    hashes, step = np.empty(len(x), np.uint64), _CHUNK // max(len(columns), 1) + 1
+    for start in range(0, len(x), step):
+        words = scramble(x[start : start + step].view(np.uint64) + columns)
+        np.einsum("ij->i", words, out=hashes[start : start + step])
+    return hashes.view(np.int64)

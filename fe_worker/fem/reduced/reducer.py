@@ -86,7 +86,10 @@ class Reducer:
                 self._snapshots[row.tobytes()] = snapshot
         if not self._snapshots:
             return None
-        return Basis(self._frame, list(self._snapshots.values()), size_for(len(rows)))
+        try:
+            return Basis(self._frame, list(self._snapshots.values()), size_for(len(rows)))
+        except (np.linalg.LinAlgError, MemoryError):
+            return None
 
     def _solve(self, frame: Frame, row: Floats) -> Snapshot | None:
         samples = self.samples_of(row[None])

@@ -134,7 +134,7 @@ def test_runs_are_found_across_blocks_and_after_a_crash(tmp_path, monkeypatch):
         stored(Plain(), store).evaluate(Batch(X))
         raise KeyboardInterrupt
     with closing(sqlite3.connect(tmp_path / "store.sqlite")) as db:
-        assert 0 < db.execute("SELECT count(*) FROM keys").fetchone()[0] < 500
+        assert 0 < db.execute("SELECT sum(length(hashes)) / 8 FROM keys").fetchone()[0] < 500
     outcome, paid = ask(tmp_path, Batch(X[::-1]))
     assert paid == 0 and np.array_equal(outcome.values[::-1, 0], X[:, 0] - 2 * X[:, 1])
 
