@@ -50,6 +50,11 @@ class Runs:
         self.warnings: dict[str, Notice] = {}
         self._recent: OrderedDict[bytes, _Run] = OrderedDict()
 
+    @property
+    def may_reduce(self) -> bool:
+        """Whether a tolerance on the values can make them cheaper."""
+        return self._reduction is not None
+
     def warn(self, notice: Notice) -> None:
         """Add a warning to the analysis's result; the first of each code is kept."""
         self.warnings.setdefault(notice.code, notice)

@@ -103,8 +103,10 @@ def _estimate(
     if scheme == "quadrature" or g.remaining < 8:
         raise BudgetExhausted
     sizes = [options.samples] if options.samples else sampling.doubling_sizes(g.remaining)
-    estimates = sampling.refinements(states, columns, sizes, rng)
-    found = _first_within(estimates, options.tolerance or _TOLERANCES["sampling"], g.precision, [])
+    tolerance = options.tolerance or _TOLERANCES["sampling"]
+    slack = 0.05 / options.samples**0.5 if options.samples else tolerance / 10
+    estimates = sampling.refinements(states, columns, sizes, rng, slack)
+    found = _first_within(estimates, tolerance, g.precision, [])
     assert found is not None
     return "sampling", found
 

@@ -13,25 +13,39 @@ from reliability_server.sampling.sampler import largest_batch
 
 REPLICATES = 32
 FIRST_SAMPLES = 512
+_EXACT = 64  # values, whose scatter sets the tolerance for the others
 _KEPT = 2**17  # values, for the density
 
 
 def refinements(
-    states: Sequence[LimitState], columns: Ints, sizes: Sequence[int], rng: np.random.Generator
+    states: Sequence[LimitState],
+    columns: Ints,
+    sizes: Sequence[int],
+    rng: np.random.Generator,
+    slack: float,
 ) -> Iterator[Moments]:
-    """An estimate at each of the rising sample sizes."""
+    """An estimate at each of the rising sample sizes.
+
+    A reduced basis may leave each value off by `slack` deviations, which the errors then include.
+    """
     dimension, replicates = states[0].dimension, min(REPLICATES, sizes[0])
     designs = [EvenPoints(dimension, columns, own) for own in rng.spawn(replicates)]
     # Each replicate's sums of products of (1, quantities), the latter less the first sample's.
     sums = np.zeros((replicates, len(states) + 1, len(states) + 1))
     origin: Floats = np.zeros(len(states))
-    kept, drawn = [], 0
+    kept, drawn, runs = [], 0, states[0].runs
+    tolerances = np.zeros(len(states))
     for size in sizes:
         while drawn < size:
             count = min(size - drawn, largest_batch(dimension))
             counts = np.bincount(np.arange(drawn, drawn + count) % replicates, minlength=replicates)
             u = np.vstack([d.draw(int(n)) for d, n in zip(designs, counts, strict=True) if n])
-            values = finite_values(states, u)
+            if runs.may_reduce and not drawn and count > _EXACT:
+                first = finite_values(states, u[:_EXACT])
+                tolerances = slack * first.std(axis=0)
+                values = np.vstack([first, finite_values(states, u[_EXACT:], tolerances)])
+            else:
+                values = finite_values(states, u, tolerances)
             origin = origin if drawn else values[0]
             rows = np.column_stack([np.ones(count), values - origin])
             sums += [own.T @ own for own in np.split(rows, np.cumsum(counts)[:-1])]
@@ -40,13 +54,14 @@ def refinements(
             drawn += count
         means, covariance = _moments(sums.sum(axis=0))
         other_means, others = zip(*(_moments(sums.sum(axis=0) - own) for own in sums), strict=True)
+        off, stds = tolerances * bool(runs.reduced), np.sqrt(abs(covariance.diagonal()))
         yield Moments(
             means + origin,
             covariance,
             f"{size:,} evenly spread samples; errors are 95 % intervals, from {replicates} "
             "independent replicates.",
-            _half_width(np.array(other_means)),
-            _half_width(np.array(others)),
+            _half_width(np.array(other_means)) + off,
+            _half_width(np.array(others)) + np.outer(off, stds) + np.outer(stds + off, off),
             np.concatenate(kept),
         )
 

@@ -44,10 +44,12 @@ def names_in(states: Sequence[LimitState]) -> set[str]:
     return {name for state in states for name in state.definition.formula.names}
 
 
-def finite_values(states: Sequence[LimitState], u: Floats) -> Floats:
+def finite_values(
+    states: Sequence[LimitState], u: Floats, tolerance: float | Floats = 0.0
+) -> Floats:
     """(points, states). Raises RunFailed: a mean has no place for a run without a value."""
     g = states[0]
-    values = g.joint_values(states, u)
+    values = g.joint_values(states, u, tolerance=tolerance, levels=())
     if not np.isfinite(values).all():
         point = g.points(u[~np.isfinite(values).all(axis=1)])[0]
         raise RunFailed(f"at {describe_inputs(point, g.space)}: the value is infinite")

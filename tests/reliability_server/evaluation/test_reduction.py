@@ -15,6 +15,7 @@ from reliability_server.evaluation.chain import Chain
 from reliability_server.evaluation.failed_runs import FailedRuns, RunFailed
 from reliability_server.evaluation.reduction import ReductionTable
 from reliability_server.evaluation.runs import Runs
+from reliability_server.methods import moments, subset
 from reliability_server.probability.marginals import Normal
 from reliability_server.probability.space import Space
 from reliability_server.progress import Progress
@@ -172,3 +173,19 @@ def test_a_study_is_the_same_on_any_workers_from_the_store_and_without(tmp_path)
     assert replace(again, seconds=0) == replace(one, seconds=0, reused=900)
     off = run(1, "one", **{"reduced_basis.enabled": False})
     assert (off.pf, off.full_solves, off.reused) == (one.pf, 900, one.full_solves)
+
+
+def test_sampled_moments_allow_for_their_tolerance():
+    options = moments.Options(scheme="sampling", samples=512, quantity=["tip", "root"])
+    states = [state("tip", Local(), enabled=enabled) for enabled in (True, False)]
+    on, off = (moments.run(g, options, np.random.default_rng(0)) for g in states)
+    assert states[0].runs.reduced > 100
+    allowed = 0.05 / 512**0.5 * off.std
+    assert 0 < abs(on.mean - off.mean) < allowed and abs(on.std - off.std) < allowed
+
+
+def test_subset_simulation_draws_the_same_chains():
+    states = [state("75 + tip", Local(), enabled=enabled) for enabled in (True, False)]
+    on, off = (subset.run(g, subset.Options(samples=300), np.random.default_rng(0)) for g in states)
+    assert states[0].runs.reduced > 300 and 0 < on.pf == off.pf
+    assert states[0].runs.evaluations == states[1].runs.evaluations
