@@ -126,6 +126,37 @@ class Traced:
     def broadcast(self, *shape: int) -> "Traced":
         return elementwise(np.broadcast_to(self.value, shape), (self, 1.0))
 
+    # The work of `stack`, `scatter` and `product`, here so that a subclass can do it its own way.
+
+    def stacked(self, arrays: Sequence["Traced"]) -> "Traced":
+        shapes = {array.shape for array in arrays}
+        shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
+        value = np.empty((*shape, len(arrays)))
+
+        def push(place: int, tangent: Floats) -> Floats:
+            result = np.zeros(value.shape)
+            result[..., place] = tangent
+            return result
+
+        def pull(place: int, weight: Floats) -> Floats:
+            return _sum_to(arrays[place].shape, weight[..., place])
+
+        for place, array in enumerate(arrays):
+            value[..., place] = array.value
+        links = (
+            Link(a, partial(push, i), partial(pull, i)) for i, a in enumerate(arrays) if a.varies
+        )
+        return Traced(value, *links)
+
+    def scattered(self, index: Ints, size: int) -> "Traced":
+        def add(entries: Floats) -> Any:
+            return np.bincount(index.ravel(), entries.ravel(), size)
+
+        return self.derive(add(self.value), add, lambda w: w[index].reshape(self.shape))
+
+    def under(self, matrix: Any) -> "Traced":
+        return self.derive(matrix @ self.value, lambda t: matrix @ t, lambda w: matrix.T @ w)
+
 
 def traced(operand: Operand) -> Traced:
     return operand if isinstance(operand, Traced) else Traced(operand)
@@ -170,36 +201,17 @@ def total(terms: Iterable[Traced]) -> Traced:
 
 def stack(arrays: Sequence[Traced]) -> Traced:
     """Side by side along a new last axis, after broadcasting."""
-    shapes = {array.shape for array in arrays}
-    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
-    value = np.empty((*shape, len(arrays)))
-
-    def push(place: int, tangent: Floats) -> Floats:
-        result = np.zeros(value.shape)
-        result[..., place] = tangent
-        return result
-
-    def pull(place: int, weight: Floats) -> Floats:
-        return _sum_to(arrays[place].shape, weight[..., place])
-
-    for place, array in enumerate(arrays):
-        value[..., place] = array.value
-    links = (Link(a, partial(push, i), partial(pull, i)) for i, a in enumerate(arrays) if a.varies)
-    return Traced(value, *links)
+    return next((a for a in arrays if type(a) is not Traced), arrays[0]).stacked(arrays)
 
 
 def scatter(array: Traced, index: Ints, size: int) -> Traced:
     """A vector with each entry of `array` added at its place in `index`."""
-
-    def add(entries: Floats) -> Any:
-        return np.bincount(index.ravel(), entries.ravel(), size)
-
-    return array.derive(add(array.value), add, lambda w: w[index].reshape(array.shape))
+    return array.scattered(index, size)
 
 
 def product(matrix: Any, array: Traced) -> Traced:
     """A fixed dense or sparse matrix times a vector or matrix."""
-    return array.derive(matrix @ array.value, lambda t: matrix @ t, lambda w: matrix.T @ w)
+    return array.under(matrix)
 
 
 def inverse(matrices: Traced) -> Traced:

@@ -14,6 +14,7 @@ from fe_worker.fem.batches.affine import Affine
 from fe_worker.fem.batches.readout import Readout
 from fe_worker.fem.batches.samples import Samples, picking
 from fe_worker.fem.model import Model
+from fe_worker.fem.responses import Response
 from fe_worker.fem.solvers import Banded
 from protocol.arrays import Floats
 
@@ -31,15 +32,21 @@ def is_small(model: Model) -> bool:
 
 
 class Direct:
-    def __init__(self, affine: Affine, readouts: Sequence[Readout]) -> None:
+    def __init__(self, affine: Affine, responses: Sequence[Readout | Response]) -> None:
+        """A readout needs only a few strains, and so is quicker than its response."""
         model = affine.model
         assert isinstance(model.solver, Banded)
-        self.affine, self.band, self.readouts = affine, model.solver, readouts
+        self.affine, self.band = affine, model.solver
+        self.readouts = {k: r for k, r in enumerate(responses) if isinstance(r, Readout)}
+        self.others = {k: r for k, r in enumerate(responses) if isinstance(r, Response)}
+        readouts = list(self.readouts.values())
         self.unknowns = model.supports.free[self.band.order]
         self.lockstep = (
             len(self.unknowns) <= _LOCKSTEP_UNKNOWNS and self.band.width <= _LOCKSTEP_WIDTH
         )
-        self.chunk = max(_CHUNK // max(self.band.entries, affine.count), 16)
+        self.chunk = max(
+            _CHUNK // max(self.band.entries, affine.rows * (12 if self.others else 1)), 16
+        )
         rows, columns = self.band.positions
         self._places = columns * self.band.width + rows
         self._entries = model.assembler.operator[:-1]
@@ -55,7 +62,9 @@ class Direct:
         pick = picking(np.flatnonzero(touched), affine.rows)
         self._strain, self._owners = pick @ affine.strain, affine.owners[np.flatnonzero(touched)]
         self._forces = sparse.csr_array(self._strain[:, self.unknowns].T)
-        self._on_solution = sparse.csr_array(np.array([r.on_solution for r in readouts]))
+        self._on_solution = sparse.csr_array(
+            np.reshape([r.on_solution for r in readouts], (-1, affine.size))
+        )
         self._on_stress = [sparse.csr_array((pick @ r.on_stress.matrix).T) for r in readouts]
 
     def values(self, samples: Samples) -> Floats:
@@ -71,14 +80,26 @@ class Direct:
         else:
             solution = self._one_by_one(entries, right)
         u[self.unknowns] = solution
+        sound = samples.valid & np.isfinite(solution).all(axis=0)
+        values = np.empty((len(self.readouts) + len(self.others), samples.count))
+        values[list(self.readouts)] = self._read(samples, moduli, u)
+        if self.others:
+            state = samples.state(affine.model, u.T)
+            for index, response in self.others.items():
+                values[index] = response.of_many(state)
+        return np.where(sound, values, np.nan).T
+
+    def _read(self, samples: Samples, moduli: Floats, u: Floats) -> Floats:
         stress = moduli[self._owners] * (self._strain @ u)
-        values = self._on_solution @ u
-        for value, readout, on_stress in zip(values, self.readouts, self._on_stress, strict=True):
+        values: Floats = self._on_solution @ u
+        for value, readout, on_stress in zip(
+            values, self.readouts.values(), self._on_stress, strict=True
+        ):
             for term in (on_stress @ stress) * readout.on_stress.coefficients(samples):
                 value += term
             value += readout.offset.at(samples)[0]
             value *= readout.scale(samples)
-        return np.where(samples.valid & np.isfinite(solution).all(axis=0), values, np.nan).T
+        return values
 
     def _in_lockstep(self, bands: Floats, right: Floats) -> Floats:
         """L D L' of all the runs together: a tiny matrix is done before LAPACK is even called."""

@@ -8,8 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from fe_worker.fem.autodiff import Traced
+from fe_worker.fem.batches.many import Many
+from fe_worker.fem.forms import State
 from fe_worker.fem.inputs import Quantity, Sample
 from fe_worker.fem.model import Model
+from fe_worker.fem.patches import preset
 from protocol.arrays import Bools, Floats, Ints
 
 Coefficient: TypeAlias = Callable[[Sample], Traced]
@@ -49,6 +52,15 @@ class Samples(Sample):
     def typical(cls, model: Model) -> "Samples":
         scalars, fields = model.inputs.typical()
         return cls(model, 1, scalars, {name: values[None] for name, values in fields.items()})
+
+    def state(self, model: Model, u: Floats) -> State:
+        """For the responses' `of_many`, with the solutions (runs, degrees of freedom)."""
+        sample = Sample({}, {}, self.shape)
+        for quantity in model.inputs.quantities:
+            if quantity.inputs:
+                value = quantity.at(self).value
+                preset(quantity.at, sample, Many(value[:, 0] if quantity.uniform else value))
+        return State(sample, Many(u))
 
     def refuse(self, quantity: Quantity, value: Floats) -> None:
         self.valid &= ((quantity.limits.lower < value) & (value < quantity.limits.upper)).all(-1)

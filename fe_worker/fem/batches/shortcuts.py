@@ -36,10 +36,9 @@ class Shortcuts:
 
     @cached_property
     def direct(self) -> Direct | None:
-        linear = all(response.linear for response in self.responses.values())
-        if not (linear and is_small(self.model) and len(self.readouts) == len(self.responses)):
+        if not (all(r.static for r in self.responses.values()) and is_small(self.model)):
             return None
-        return Direct(self.affine, list(self.readouts.values()))
+        return Direct(self.affine, [self.readouts.get(n, r) for n, r in self.responses.items()])
 
     @cached_property
     def reducer(self) -> "Reducer":

@@ -42,6 +42,7 @@ def levels(
     varies = any(random.intersection(q.inputs) for form in model.forms for q in form.quantities)
     full = solve + factor * varies + 0.3 * field_entries * _ENTRY
     full = _RUN + (full + _SINGLE if direct is None else full / 3 if direct.lockstep else full)
+    full += 300 * affine.rows * _ENTRY * len(direct.others) if direct else 0
     forces = [affine.loads.columns, *(int(r.on_solution.any()) for r in readouts)]
     imposed = [affine.prescribed.columns, *(r.on_stress.columns for r in readouts)]
     found: list[dict[str, Any]] = []

@@ -7,7 +7,7 @@ from fe_worker.fem.autodiff import Traced
 from fe_worker.fem.body import Part
 from fe_worker.fem.elements import Basis
 from fe_worker.fem.forms import State
-from protocol.arrays import Ints
+from protocol.arrays import Floats, Ints
 
 
 class Response:
@@ -19,6 +19,10 @@ class Response:
 
     def evaluate(self, state: State) -> Traced:
         raise NotImplementedError
+
+    def of_many(self, state: State) -> Floats:
+        """(runs,), from a state of `Many`. NaN leaves a run to `evaluate`, which may refuse it."""
+        return self.evaluate(state).value
 
     def rivals(self, state: State) -> Sequence[Traced]:
         """Other expressions of the same value. Where their derivatives differ, there is none."""

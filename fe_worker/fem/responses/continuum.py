@@ -117,6 +117,6 @@ def of_tensor(tensors: Traced, kind: str, name: str) -> Traced:
 
 def _principal(tensors: Traced, rank: int) -> Traced:
     """n' T n is stationary in the principal direction n, so n need not be differentiated."""
-    direction = np.linalg.eigh(tensors.value[:, _SQUARE])[1][:, :, rank]
-    pairs = direction[:, [0, 1, 2, 0, 1, 0]] * direction[:, [0, 1, 2, 1, 2, 2]]
-    return (tensors * Traced(pairs * [1, 1, 1, 2, 2, 2])).sum(1)
+    direction = np.linalg.eigh(np.nan_to_num(tensors.value[..., _SQUARE]))[1][..., rank]
+    pairs = direction[..., [0, 1, 2, 0, 1, 0]] * direction[..., [0, 1, 2, 1, 2, 2]]
+    return (tensors * type(tensors)(pairs * [1, 1, 1, 2, 2, 2])).sum(1)

@@ -13,7 +13,7 @@ from fe_worker.fem.body import Body, Part
 from fe_worker.fem.forms import State
 from fe_worker.fem.inputs import BadValueError
 from fe_worker.fem.responses.base import Reading, Response
-from fe_worker.fem.responses.points import require_one_value
+from fe_worker.fem.responses.points import if_one_value, require_one_value
 from protocol.arrays import Floats, Ints
 from protocol.errors import Key
 
@@ -22,6 +22,10 @@ _GRID = np.linspace(0, 1, 33)
 
 def _merit(values: Floats, take: str | None) -> Floats:
     return abs(values) if take == "max_abs" else -values if take == "min" else values
+
+
+def _of_merit(merits: Floats, take: str | None) -> Floats:
+    return -merits if take == "min" else merits
 
 
 def _signed(value: Traced, take: str | None) -> Traced:
@@ -54,12 +58,19 @@ class OverNodes(Response):
         self.linear = reading.linear and len(counts) == 1 and take != "max_abs"
         self.powers = reading.powers
 
-    def evaluate(self, state: State) -> Traced:
+    def of_many(self, state: State) -> Floats:
+        values = self.reading.reduce(self._components(state)).value
+        return _of_merit(_merit(values, self.take).max(axis=1), self.take)
+
+    def _components(self, state: State) -> Traced:
         stations = [self.reading.stations(state, part, rows) for part, rows in self.among]
-        components = total(
+        return total(
             product(mean, own.reshape(-1, own.shape[-1]))
             for mean, own in zip(self.means, stations, strict=True)
         )
+
+    def evaluate(self, state: State) -> Traced:
+        components = self._components(state)
         values = self.reading.reduce(Traced(components.value)).value
         if self.take is None and len(values) > 1:
             raise BadValueError(
@@ -113,6 +124,38 @@ class OverMembers(Response):
             cell -= part.shape[0]
         return _signed(self.reading.reduce(weights[None] @ part[cell])[0], self.take)
 
+    def of_many(self, state: State) -> Floats:
+        stations = np.hstack([self.reading.stations(state, *own).value for own in self.among])
+        values = self._values(stations, self._grid)
+        if self.take is None:
+            return if_one_value(values[:, 0, len(_GRID) // 2], values, [stations])
+        merits = _merit(values, self.take)
+        peaks, slack = merits.max(axis=2), abs(np.diff(values, 2)).max(axis=2)
+        curved = slack > 1e-12 * abs(values).max(axis=(1, 2))[:, None]
+        runs, cells = np.nonzero(curved & (peaks + slack >= peaks.max(axis=1, keepdims=True)))
+        if len(runs):
+            peaks[runs, cells] = self._peaks(stations[runs, cells], cells, merits[runs, cells])
+        return _of_merit(peaks.max(axis=1), self.take)
+
+    def _peaks(self, stations: Floats, cells: Ints, merits: Floats) -> Floats:
+        """As `_peak`, for each of these members. Horner's rule keeps their digits apart."""
+        knots = np.linspace(-1, 1, stations.shape[1])
+        powers = np.linalg.solve(np.vander(knots), self._weights((knots + 1) / 2)) @ stations
+        fractions, spacing = np.tile(_GRID, (len(cells), 1)), _GRID[1]
+        for _ in range(5):
+            best = np.take_along_axis(fractions, merits.argmax(axis=1)[:, None], axis=1)
+            fractions, spacing = (best + spacing * (2 * _GRID - 1)).clip(0, 1), spacing / 16
+            places = 2 * self._places(cells, fractions)[..., None] - 1
+            components = powers[:, :1]
+            for power in range(1, len(knots)):
+                components = components * places + powers[:, power, None]
+            merits = _merit(self._reduced(components), self.take)
+        return np.asarray(merits.max(axis=1))
+
+    def _reduced(self, components: Floats) -> Floats:
+        flat = Traced(components.reshape(-1, components.shape[-1]))
+        return self.reading.reduce(flat).value.reshape(components.shape[:-1])
+
     def _places(self, cells: Ints, fractions: Floats) -> Floats:
         start, end = self.spans[cells, :1], self.spans[cells, 1:]
         return np.asarray(start + (end - start) * fractions)
@@ -122,8 +165,7 @@ class OverMembers(Response):
 
     def _values(self, stations: Floats, weights: Floats) -> Floats:
         """(cells, places)."""
-        components = (weights @ stations).reshape(-1, stations.shape[-1])
-        return self.reading.reduce(Traced(components)).value.reshape(len(stations), -1)
+        return self._reduced(weights @ stations)
 
     def _peak(self, stations: Floats, values: Floats) -> tuple[int, Floats]:
         """Refine the grid around the best point of each member that may hold the extreme."""

@@ -28,6 +28,12 @@ def require_one_value(values: Floats, scale: float, labels: Ints, key: Key) -> N
         )
 
 
+def if_one_value(value: Floats, each: Floats, stations: Sequence[Floats]) -> Floats:
+    """For many runs: NaN where `require_one_value` might object."""
+    scale = np.max([abs(own).reshape(len(own), -1).max(axis=1) for own in stations], axis=0)
+    return np.where(np.ptp(each.reshape(len(each), -1), axis=1) <= 5e-7 * scale, value, np.nan)
+
+
 class AtNode(Response):
     """One degree of freedom."""
 
@@ -89,6 +95,16 @@ class AtPoint(Response):
             if not self.linear:  # the same size may come from components in other local axes
                 return self.reading.reduce(values[0][0])[0]
         return self.reading.reduce(total(value.sum(0) for value in values) * (1 / count))[0]
+
+    def of_many(self, state: State) -> Floats:
+        reduce, count = self.reading.reduce, sum(len(spot.rows) for spot in self.spots)
+        stations = [self.reading.stations(state, spot.part, spot.rows) for spot in self.spots]
+        values = [weight @ own for weight, own in zip(self.weights, stations, strict=True)]
+        mean = reduce(total(value.sum(0) for value in values) * (1 / count))[0].value
+        if count == 1 or not (self.reading.continuous or self.body.selector.dimension == 1):
+            return mean
+        each = np.hstack([reduce(value[:, 0]).value for value in values])
+        return if_one_value(mean if self.linear else each[:, 0], each, [s.value for s in stations])
 
     def _locate(self, point: Floats, points: Floats) -> list[Spot]:
         spots = locate(point, points, self.among)

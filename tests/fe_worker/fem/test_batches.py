@@ -55,3 +55,35 @@ def test_a_response_with_one_value_only_at_the_means_still_fails_elsewhere():
     )
     outcome = model.backend.evaluate(Batch(np.array([[0.0], [1e6]])))
     assert list(outcome.errors) == [1] and "no single value" in outcome.errors[1]
+
+
+OTHERS = {
+    "plane stress": [
+        {"stress": "von_mises", "take": "max"},
+        {"stress": "min_principal", "take": "min", "on": "top"},
+        {"strain": "zz", "at": [4.2, 2]},
+        {"displacement": "magnitude", "at": [3, 2]},
+        {"displacement": "y", "take": "max_abs"},
+    ],
+    "heat": [{"heat_flux": "magnitude", "take": "max"}, {"temperature": True, "take": "min"}],
+    "truss": [{"stress": "axial", "take": "max_abs"}, {"displacement": "y", "take": "min"}],
+    "frame": [
+        {"force": "moment", "take": "max", "on": {"x": [4, 10]}},
+        {"displacement": "magnitude", "take": "max"},
+        {"displacement": "y", "at": [5.5]},
+        {"displacement": "rz", "on": {"x": 5}},
+    ],
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_extremes_and_invariants_come_in_batches_too(name):
+    responses = {f"r{index}": response for index, response in enumerate(OTHERS[name])}
+    model = Solver(**MODELS[name] | {"responses": responses})
+    x = draw(model, 30, 0.5, np.random.default_rng(0))
+    whole, exact = model.backend.shortcuts.solve(x), single_solves(model, x[:10])
+    assert (abs(whole[:10] - exact) <= 1e-9 * abs(exact).max(axis=0)).all()
+    parts = [model.backend.evaluate(Batch(part)).values for part in np.split(x, [1, 2, 5])]
+    assert np.array_equal(whole, np.vstack(parts))
+    x[1] = np.nan
+    assert list(model.backend.evaluate(Batch(x[:3])).errors) == [1]
