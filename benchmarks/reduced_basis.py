@@ -3,6 +3,7 @@
 All times are processor seconds, summed over the processes involved. Betalink's are those of a
 whole study through one worker and the store: the worker's start-up, the field's expansion, the
 search for the design point and the training are in them. The peers' leave out their set-up.
+For the bridge, where it weighs, Betalink's start-up has a row of its own.
 """
 
 import argparse
@@ -53,7 +54,12 @@ def run_here(path, overrides):
     )
     (result,) = results.analyses
     figures = {"seconds": seconds, "driver": driver, "worker": worker, "pf": result.pf}
-    print(json.dumps(figures | {"runs": result.evaluations, "full": result.full_solves}))
+    print(
+        json.dumps(
+            figures
+            | {"runs": result.evaluations, "full": result.full_solves, "wall": result.seconds}
+        )
+    )
 
 
 def betalink(path, method, samples, overrides=None):
@@ -165,9 +171,14 @@ def scale(samples, runs):
 
 
 def bridge():
-    run = betalink(BRIDGE, "monte_carlo", 10**6)
+    run, idle = (betalink(BRIDGE, "monte_carlo", samples) for samples in (10**6, 10))
     rows = [
-        [f"Betalink, 1,000,000 Monte Carlo samples (Pf {run['pf']:.3e})", f"{run['seconds']:.2f}"]
+        [
+            f"Betalink, 1,000,000 Monte Carlo samples, stored (Pf {run['pf']:.3e})",
+            f"{run['seconds'] - idle['seconds']:.2f}",
+        ],
+        ["the same by the wall clock, with driver and worker side by side", f"{run['wall']:.2f}"],
+        ["besides: starting the study and writing its report", f"{idle['seconds']:.2f}"],
     ]
     if find_spec("openseespy"):
         x = np.random.default_rng(0).lognormal(np.log(BRIDGE_MEANS), 0.1, (20_000, 10))

@@ -9,6 +9,7 @@ from scipy import sparse
 from fe_worker.fem.forms import Form, Operator
 from fe_worker.fem.inputs import Sample
 from fe_worker.fem.patches import Shape, remembered
+from fe_worker.fem.pattern import Pattern
 from protocol.arrays import Floats, Ints
 
 _CHUNK = 2**19  # numbers in a work array
@@ -26,12 +27,10 @@ class Assembler:
         self.forms, self.shape = forms, shape
         numbers = np.full(size, -1, dtype=np.int64)
         numbers[free] = np.arange(len(free))
-        operators = [form.operator(shape) for form in forms]
-        unknowns = [
-            numbers[operator.dofs].reshape(len(operator.dofs), -1) for operator in operators
-        ]
-        self.pattern = _pattern(unknowns, len(free))
-        self._slots = dict(zip(forms, _slots(unknowns, self.pattern), strict=True))
+        cells = [form.patch.nodes for form in forms]
+        pattern = Pattern(cells, numbers.reshape(len(shape.mesh.points), -1))
+        self.pattern = pattern.lower
+        self._slots = {form: pattern.slots(form.patch.nodes) for form in forms}
         self._kept: list[Form] = []
         self._integrated: list[Form] = []
         room = _OPERATOR_LIMIT
@@ -127,32 +126,3 @@ def _triangles(matrices: Floats) -> Floats:
     width = matrices.shape[-1]
     flat = matrices.reshape(*matrices.shape[:-2], width * width)
     return np.take(flat, np.flatnonzero(np.tri(width)), axis=-1)
-
-
-def _pattern(unknowns: Sequence[Ints], size: int) -> sparse.csc_array:
-    """Two unknowns are coupled if they share a cell."""
-    counts = np.concatenate([(own >= 0).sum(axis=1) for own in unknowns])
-    columns = np.concatenate([own[own >= 0] for own in unknowns]).astype(np.int32)
-    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
-    incidence = sparse.csr_array(
-        (np.ones(len(columns), dtype=bool), columns, starts), shape=(len(counts), size)
-    )
-    pattern = sparse.tril(incidence.T @ incidence, format="csc")
-    pattern.sort_indices()
-    return pattern
-
-
-def _slots(unknowns: Sequence[Ints], pattern: sparse.csc_array) -> Iterator[Ints]:
-    """Where the entries of each cell's lower triangle go; past the end for held components."""
-    size = pattern.shape[0]
-    keys = np.repeat(np.arange(size) * size, np.diff(pattern.indptr)) + pattern.indices
-    for own in unknowns:
-        first, second = np.tril_indices(own.shape[1])
-        slots = np.empty((len(own), len(first)), dtype=np.int32)
-        step = max(_CHUNK // len(first), 1)
-        for start in range(0, len(own), step):
-            a, b = own[start : start + step, first], own[start : start + step, second]
-            column = np.minimum(a, b)
-            found = np.searchsorted(keys, column * size + np.maximum(a, b))
-            slots[start : start + step] = np.where(column < 0, len(keys), found)
-        yield slots

@@ -45,7 +45,7 @@ class Direct:
             len(self.unknowns) <= _LOCKSTEP_UNKNOWNS and self.band.width <= _LOCKSTEP_WIDTH
         )
         self.chunk = max(
-            _CHUNK // max(self.band.entries, affine.rows * (12 if self.others else 1)), 16
+            _CHUNK // max(self.band.entries, affine.rows * (48 if self.others else 1)), 16
         )
         rows, columns = self.band.positions
         self._places = columns * self.band.width + rows

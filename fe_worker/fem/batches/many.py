@@ -43,6 +43,8 @@ class Many(Traced):
         return self * other
 
     def __matmul__(self, other: Traced | Floats) -> "Many":
+        if len(self.shape) > 2 == len(other.shape):  # one product for a run, not for each cell
+            return (self.reshape(-1, self.shape[-1]) @ other).reshape(*self.shape[:-1], -1)
         return self._with(np.matmul, self, other)
 
     def __rmatmul__(self, other: Traced | Floats) -> "Many":

@@ -106,7 +106,7 @@ class Index:
             for segment in segments:
                 guide.add(self._read(segment * _PAGES + page, "hashes"), segment)
             self._guides[page] = guide
-        rows = np.arange(len(wanted))
+        rows: Ints = np.arange(len(wanted))
         if page in self._guides:
             rows, likely = self._guides[page].segments_of(wanted)
             for segment in np.unique(likely).tolist():
