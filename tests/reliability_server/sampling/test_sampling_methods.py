@@ -210,7 +210,8 @@ def test_bucher_and_mackes_table_2(method, published):
     analysis = {"method": method, "samples": 1000}
     study = Study.load(EXAMPLES / "plastic_moment.toml", {"analyses": [analysis]})
     results = [study.run(seed=seed, store=False).analyses[0] for seed in range(11)]
-    assert np.median([result.cov for result in results]) == pytest.approx(published, rel=0.2)
+    # Their densities have no defensive part, which costs a little.
+    assert np.median([result.cov for result in results]) == pytest.approx(published, rel=0.3)
     assert np.mean([result.pf for result in results]) == pytest.approx(6.7581e-4, rel=published)
 
 
