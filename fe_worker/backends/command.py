@@ -33,7 +33,7 @@ from fe_worker.backends.external.template import (
 from fe_worker.backends.keys import Precision, read_file
 from fe_worker.backends.sites import SiteTable, read_sites
 from protocol.arrays import Floats
-from protocol.errors import Faults, InputError
+from protocol.errors import Faults, InputError, suggest
 from protocol.model import Description, FieldSite
 from protocol.tables import validate
 
@@ -58,6 +58,8 @@ class CommandTable(ProgramTable):
         BeforeValidator(_by_target, json_schema_input_type=str | list[str] | dict[str, str]),
     ] = {}
     """Input files with placeholders: a list, or a table of name in the run's folder = template."""
+    stdin: str | None = None
+    """One of the `templates` or `files`, which the program reads as its standard input."""
     responses: Annotated[dict[str, Output], Field(min_length=1)]
     """Where each response stands in the output."""
     format: NumberFormat = ""
@@ -100,6 +102,10 @@ class CommandBackend(ProgramBackend):
             raise InputError(f"no input reaches the solver; {remedy}", ("templates",))
         self.outputs = {n: place_of(o.file or STDOUT) for n, o in table.responses.items()}
         self._copy_named_files()
+        self.stdin = table.stdin and place_of(table.stdin)
+        if self.stdin and self.stdin not in (present := [*self.inputs, *self.copies]):
+            remedy = suggest(self.stdin, present)
+            raise InputError(f"is not among the templates or files; {remedy}", ("stdin",))
         rounding, warnings = self.templates.rounding()
         self.description = Description(
             inputs=self.templates.inputs,
@@ -155,7 +161,7 @@ class CommandBackend(ProgramBackend):
             os.utime(folder / place, (1e9, 1e9))  # stale, unless the solver writes it anew
         started = folder.stat().st_mtime  # by the file system's clock, which may be a server's
         arguments = [argument.render(values) for argument in self.arguments]
-        require_success(self.execute(folder, arguments, self.table.timeout))
+        require_success(self.execute(folder, arguments, self.table.timeout, self.stdin))
         return self._read(folder, started)
 
     def _read(self, folder: Path, started: float) -> Floats:

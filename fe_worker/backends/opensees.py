@@ -27,6 +27,10 @@ from protocol.tables import Count, Integer, NumberOrFormula, Positive, Table, va
 class Response(Table):
     """A number that OpenSees is asked for after the analysis; if empty, the function returns it."""
 
+    hints = {
+        "dof": "give it as the value of `displacement` or `reaction`, counted from 1",
+    }
+
     node: Integer | None = None
     """A node's tag."""
     displacement: Count | None = None

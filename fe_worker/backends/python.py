@@ -20,6 +20,10 @@ from protocol.tables import Table, validate
 class PythonTable(Table):
     """A Python function as the model."""
 
+    hints = {
+        "file script module": 'name the file and the function together: function = "file.py:name"',
+    }
+
     backend: Literal["python"]
     function: str
     """`file.py:name`. It takes inputs as keywords, and returns a dict of the responses."""

@@ -33,6 +33,8 @@ _USUAL_SAMPLES, _MOST_SAMPLES = 2000, 20_000
 
 
 class Options(ValueOptions, SamplingOptions):
+    hints = {"degree": "write `order`"}
+
     scheme: Annotated[Literal["regression", "galerkin"], AnySpelling] = "regression"
     """`regression` fits runs of any model; `galerkin` solves once, inside the skfem back end."""
     order: Annotated[Count, Field(le=30)] | None = None

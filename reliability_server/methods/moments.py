@@ -26,6 +26,11 @@ _MOST_QUADRATURE_ENTRIES = 2 * 10**7  # runs times coordinates
 
 
 class Options(ValueOptions):
+    hints = {
+        "order": 'write scheme = "first_order" or "second_order"',
+        "target_cov": "the accuracy of moments is set by `tolerance`",
+    }
+
     quantity: Annotated[list[str], Field(min_length=1, max_length=100), OneOrMore] | None = None
     """A formula of the responses and inputs, or a list of them. The default is the limit state."""
     scheme: Annotated[

@@ -26,7 +26,7 @@ def first_order(states: Sequence[LimitState], columns: Ints) -> Moments:
     about = _Neighbourhood(states, columns)
     centre = np.zeros((1, len(columns)))
     slopes = about.slopes(centre)[0]
-    how = "First-order perturbation about the means: an approximation, with no error estimate."
+    how = _how("First", about.space)
     return Moments(about.values(centre)[0], about.correlated(slopes) @ slopes.T, how)
 
 
@@ -43,8 +43,13 @@ def second_order(states: Sequence[LimitState], columns: Ints) -> Moments:
     curvatures = np.einsum("aii->ai", hessians)
     skewed = (slopes * skewness) @ curvatures.T / 2
     covariance += skewed + skewed.T + (curvatures * excess) @ curvatures.T / 4
-    how = "Second-order perturbation about the means: an approximation, with no error estimate."
+    how = _how("Second", g.space)
     return Moments(values + np.einsum("aii->a", products) / 2, covariance, how)
+
+
+def _how(order: str, space: Space) -> str:
+    centre = "the variables' means and the fields' medians" if space.fields else "the means"
+    return f"{order}-order perturbation about {centre}: an approximation, with no error estimate."
 
 
 class _Neighbourhood:

@@ -31,6 +31,7 @@ from protocol.tables import validate
 _REMEDY = "install CalculiX (on Debian: apt install calculix-ccx), or give its path as command"
 _PRINTED = 5e-7  # half a unit in the seventh digit
 _ITERATED = 1e-5  # what the iterations of a non-linear or a buckling step leave
+_FAR = 1e4  # times the model's size: a displacement that suggests a mechanism
 _NONLINEAR = ("*PLASTIC", "*CREEP", "*DEFORMATIONPLASTICITY", "*HYPERELASTIC", "*CONTACTPAIR")
 
 
@@ -62,6 +63,8 @@ class CalculixBackend(ProgramBackend):
         self.scaled = {s: wanted for s, wanted in steps.items() if buckling.can_scale(deck, s)}
         for step in steps:
             buckling.tighten(deck.steps[step])
+        moves = any(response.displacement for response in table.responses.values())
+        self.far = (moves and _FAR * mesh.extent) or np.inf
         self.job = Job(deck, mesh, templates)
         if not templates.used:
             raise InputError("has no placeholder; write {{NAME}} where an input belongs", KEY)
@@ -138,9 +141,16 @@ class CalculixBackend(ProgramBackend):
     def _read(self, name: str, dat: str, sta: str, scales: Mapping[int, float]) -> float:
         wanted = self.requests[name]
         try:
-            return read_response(wanted, dat, sta) * scales.get(wanted.step, 1.0)
+            value = read_response(wanted, dat, sta) * scales.get(wanted.step, 1.0)
         except RunError as error:
             raise RunError(f"cannot read {name}: {error}") from None
+        if wanted.response.displacement and abs(value) > self.far:
+            self.notices["huge_displacement"] = Notice(
+                "huge_displacement",
+                f"{name} is thousands of times the model's size. CalculiX solves a mechanism "
+                "without a word: check the supports, and the units.",
+            )
+        return value
 
 
 def _noise(deck: Deck) -> float:

@@ -56,6 +56,11 @@ class DeckMesh:
             for row in self._element_rows(card)
         }
 
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the box around the nodes."""
+        return float(np.ptp(list(self.nodes.values()) or [[0.0]], axis=0).max())
+
     def set_names(self, kind: str) -> list[str]:
         """Those of `kind`, which is NSET or ELSET."""
         return list(dict.fromkeys(card.options[kind] for card in self._set_cards(kind)))

@@ -1,9 +1,9 @@
 """The responses that a study asks of CalculiX, and the print cards that make it write them."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from fe_worker.backends.calculix.deck import Deck, has, new_card
 from fe_worker.backends.calculix.mesh import DeckMesh
@@ -33,6 +33,12 @@ MODAL = {"frequency": "*FREQUENCY", "buckling": "*BUCKLE"}
 _PRINT = {"NSET": "*NODE PRINT", "ELSET": "*EL PRINT"}
 
 
+def _set_name(entry: Any) -> Any:
+    if not isinstance(entry, str):
+        raise ValueError("expected the name of a set of the deck; or give node = 5 or element = 7")
+    return entry
+
+
 class Response(Table):
     """One number from the .dat file. Give one quantity, and for most of them one place."""
 
@@ -58,14 +64,14 @@ class Response(Table):
     """A node's coordinates, with the inputs at their means."""
     element: Count | None = None
     """An element's number. Its integration points are averaged unless `take` is given."""
-    on: str | None = None
+    on: Annotated[str, BeforeValidator(_set_name)] | None = None
     """A node set or an element set of the deck."""
     take: Annotated[Literal["min", "max", "max_abs", "mean", "sum"], AnySpelling] | None = None
     """Which value counts, where the place has several."""
     step: Count | None = None
     """The step, counted from 1. Default: the last of the right kind."""
     peak: bool = False
-    """Whether `take` (min, max or max_abs) spans all printed increments, not only the last."""
+    """Whether `take` (min, max or max_abs) spans all the increments, not only the last."""
 
     @property
     def quantity(self) -> str:
@@ -113,7 +119,12 @@ def request(response: Response, label: str, deck: Deck, mesh: DeckMesh) -> Reque
     index = _choose_step(response, steps, "static or transient step")
     kind, variable, _ = PRINTED[response.quantity]
     deck.model.append(new_card(f"*{kind},{kind}={label}", _members(response, kind, mesh)))
-    deck.steps[index].append(new_card(f"{_PRINT[kind]},{kind}={label},GLOBAL=YES", variable))
+    head = f"{_PRINT[kind]},{kind}={label},GLOBAL=YES"
+    # The FREQUENCY of any output card thins out all the output, and a peak would slip through.
+    # TIME POINTS would go with it, but those steer the increments too, so they stay.
+    timed = any("TIMEPOINTS" in card.options for step in deck.steps for card in step)
+    head += ",FREQUENCY=1" if response.peak and not timed else ""
+    deck.steps[index].append(new_card(head, variable))
     # A request lasts until a later step has a card of its kind; an empty one will do.
     for later in deck.steps[index + 1 : index + 2]:
         later.append(new_card(f"{_PRINT[kind]},{kind}={label}"))

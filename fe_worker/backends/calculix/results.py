@@ -97,6 +97,8 @@ def modal_value(request: Request, dat: str, mode: int) -> float:
     if "DIAMETER" in heading:
         raise RunError("frequencies under cyclic symmetry are not supported; use a command model")
     rows = {int(row[0]): row for row in map(str.split, text.splitlines())}
+    if mode < min(rows):
+        raise RunError(f"the step's range of frequencies leaves out mode {mode}; widen it")
     if mode not in rows:
         raise RunError(f"CalculiX found {len(rows)} mode(s), not {mode}; ask for more in the deck")
     if quantity == "frequency" and read_number(rows[mode][1]) < 0:

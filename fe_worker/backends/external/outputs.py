@@ -17,6 +17,7 @@ from protocol.text import decode
 
 _MAX_BYTES = 2**30
 _COMMENT = re.compile(r"\s*#(\s|#|$)")  # but not a spreadsheet's #DIV/0!
+_REST_OF_NAME = re.compile(r"\d+(?=[ \t]*[=:])")  # as the 11 of S11 = 5.2
 _NEXT_WORD = re.compile(r"[\s=:]*([^\s;)\]}]*)")
 
 
@@ -35,6 +36,12 @@ Pattern = Annotated[str, AfterValidator(_checked_pattern)]
 
 class Output(Table):
     """Where a response stands in the solver's output. Give pattern, key or column."""
+
+    hints = {
+        "regex": "write `pattern`",
+        "json": "write `file`, and the place in it as `key`",
+        "csv row": "write `file` and `column`, and choose among the rows with `take`",
+    }
 
     file: str | None = None
     """A file in the run's folder. Default: the solver's standard output."""
@@ -86,6 +93,9 @@ def read_output(path: Path, started: float = 0.0) -> str:
 def _number_at(match: re.Match[str]) -> str:
     text = match.string
     if not match.re.groups:
+        if match[0][-1:].isalpha() and (rest := _REST_OF_NAME.match(text, match.end())):
+            name = match[0] + rest[0]
+            raise RunError(f"the pattern takes only a part of the name '{name}'; give all of it")
         match = _NEXT_WORD.match(text, match.end()) or match
         number = NUMBER.match(text, match.start(1))
         # A unit or a full stop may follow, but not the rest of a number that is broken.

@@ -1,7 +1,8 @@
-"""Finding a solver's program, and running it under the supervisor."""
+"""Finding a solver's program, and running it under the keeper."""
 
 import hashlib
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -36,8 +37,8 @@ def digest(path: Path) -> str:
     return ""
 
 
-class Supervisor:
-    """The worker's end of `supervisor.py`, which starts with the first run."""
+class Keeper:
+    """The worker's end of `keeper.py`, which starts with the first run."""
 
     def __init__(self) -> None:
         self.process: subprocess.Popen[bytes] | None = None
@@ -48,6 +49,7 @@ class Supervisor:
         folder: Path,
         environment: Mapping[str, str],
         timeout: float | None,
+        stdin: str | None,
     ) -> int:
         """The exit status. No process of the solver's is left when this returns or raises."""
         request = {
@@ -55,6 +57,7 @@ class Supervisor:
             "folder": str(folder),
             "environment": {"PWD": str(folder), **environment},
             "timeout": timeout,
+            "stdin": str(folder / stdin) if stdin else os.devnull,
             "stdout": str(folder / STDOUT),
             "stderr": str(folder / STDERR),
         }
@@ -63,7 +66,7 @@ class Supervisor:
         except BaseException as error:
             self.close()
             if isinstance(error, OSError | ValueError):
-                raise RunError("the process that supervises the solver was ended") from None
+                raise RunError("the process that watches over the solver was ended") from None
             raise
         if "error" in answer:
             raise RunError(f"the solver could not be started: {answer['error']}")
@@ -81,7 +84,7 @@ class Supervisor:
             self.close()
             # In a session of its own it outlives a signal to the worker's whole group.
             self.process = subprocess.Popen(
-                [sys.executable, "-I", "-S", Path(__file__).with_name("supervisor.py")],
+                [sys.executable, "-I", "-S", Path(__file__).with_name("keeper.py")],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 start_new_session=True,

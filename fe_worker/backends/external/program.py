@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from fe_worker.backends.base import Backend, Context, RunError
-from fe_worker.backends.external.process import STDERR, STDOUT, Supervisor, find_program
+from fe_worker.backends.external.process import STDERR, STDOUT, Keeper, find_program
 from fe_worker.backends.keys import Paths, Seconds, fetch_all
 from fe_worker.backends.logs import end_of
 from fe_worker.backends.stamps import Stamps
@@ -20,6 +20,7 @@ from protocol.model import Batch, FieldBasis, GradientMode, Notice, Outcome
 from protocol.tables import Table
 
 _MOST_KEPT = 50  # folders of failed runs, for each worker: a bad tail must not fill the disk
+_SHELL_MARKS = ("<", ">", ">>", "2>", "2>&1", "|", "&&")
 
 
 def _arguments(given: Any) -> Any:
@@ -27,6 +28,11 @@ def _arguments(given: Any) -> Any:
         listed = ", ".join(f'"{word}"' for word in given.split()[:6])
         raise ValueError(f"no shell is used, so give a list of arguments: [{listed}]")
     words = given if isinstance(given, list | tuple) else [given]
+    if marks := [word for word in words if word in _SHELL_MARKS]:
+        raise ValueError(
+            f"no shell is used, so '{marks[0]}' means nothing; give an input file as `stdin`, "
+            "read the output with a response that has no `file`, or run a script"
+        )
     return [str(word) if type(word) in (int, float) else word for word in words]
 
 
@@ -61,7 +67,7 @@ class ProgramBackend(Backend):
     def __init__(self, context: Context, table: ProgramTable, program: str, remedy: str) -> None:
         super().__init__(context)
         self.settings = table
-        self.supervisor = Supervisor()
+        self.keeper = Keeper()
         self.program, self.program_travels = find_program(program, context, remedy)
         self.copies: dict[str, Path] = {}  # by their place in the run's folder
         for name, path in fetch_all(context, table.files, "files").items():
@@ -82,12 +88,18 @@ class ProgramBackend(Backend):
         """Write the input, call `execute`, and read the responses."""
         raise NotImplementedError
 
-    def execute(self, folder: Path, arguments: Sequence[str], timeout: float | None) -> int:
+    def execute(
+        self,
+        folder: Path,
+        arguments: Sequence[str],
+        timeout: float | None,
+        stdin: str | None = None,
+    ) -> int:
         program = folder / self.program
         if self.program_travels:
             program.chmod(0o755)  # a copy from another machine has lost its mode
         environment = self.settings.environment
-        return self.supervisor.run([str(program), *arguments], folder, environment, timeout)
+        return self.keeper.run([str(program), *arguments], folder, environment, timeout, stdin)
 
     def new_folder(self) -> Path:
         self.context.workspace.mkdir(parents=True, exist_ok=True)
@@ -118,4 +130,4 @@ class ProgramBackend(Backend):
         return replace(super().evaluate(batch), warnings=tuple(self.notices.values()))
 
     def close(self) -> None:
-        self.supervisor.close()
+        self.keeper.close()

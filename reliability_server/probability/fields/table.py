@@ -70,6 +70,16 @@ class Measurement(Table):
 class FieldTable(VariableTable):
     """A random field: a variable's distribution at each point, and a correlation between points."""
 
+    hints = {
+        "correlation_length corr_length lengths": "write `length`",
+        "scale_of_fluctuation theta": "write `length`: that over 2 for exponential, and over 1.77 "
+        "for squared_exponential",
+        "kernel covariance": "write `correlation`",
+        "nu": "Matérn's ν is `smoothness`",
+        "modes n_terms order": "write `terms`",
+        "on mesh": "a field covers wherever the model uses its name; remove this",
+    }
+
     mean: Varying = None
     """The mean: a number, or a formula of x, y and z."""
     std: Varying = None

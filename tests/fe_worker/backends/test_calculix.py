@@ -96,6 +96,21 @@ def test_shear_components_against_simple_shear(model):
     assert outcome.values[0] == pytest.approx([0, 0, 0.5, 0.5 * 3**0.5, 0.005], abs=1e-7)
 
 
+def test_a_peak_is_found_between_the_increments_that_the_deck_prints(model):
+    deck = MODEL + (
+        "*AMPLITUDE, NAME=PULSE\n0, 0, 0.5, 1, 1, 0\n*STEP, NLGEOM\n*STATIC, DIRECT\n0.25, 1\n"
+        "*CLOAD, AMPLITUDE=PULSE\nTOP, 3, {{P / 4}}\n*NODE FILE, FREQUENCY=3\nU\n*END STEP\n"
+    )
+    made = model(deck, {"u": TIP["u"] | {"take": "max", "peak": True}})
+    assert run(made, 1e4, 2).values.item() == pytest.approx(8e-4, rel=1e-3)
+
+
+def test_a_mechanism_is_not_passed_in_silence(model):
+    outcome = run(model(MODEL.replace("BASE, 3\n", "") + PULL), 100, 2)
+    assert outcome.errors or [w.code for w in outcome.warnings] == ["huge_displacement"]
+    assert not run(model(MODEL + PULL), 100, 2).warnings
+
+
 def test_a_temperature(model):
     deck = MODEL.replace("*SOLID", "*CONDUCTIVITY\n{{E}}\n*SOLID") + (
         "*INITIAL CONDITIONS, TYPE=TEMPERATURE\nALL, 0\n*STEP\n*HEAT TRANSFER, STEADY STATE\n"

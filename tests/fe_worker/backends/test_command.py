@@ -71,6 +71,15 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
+def test_a_solver_that_reads_its_standard_input(tmp_path, start):
+    folder = prepare(tmp_path, "answer(3 * float(input().split()[1]))")
+    assert run(start(TABLE | {"stdin": "in.txt"}, folder, **NAMES), 5).values.item() == 15
+    with pytest.raises(InputError, match="stdin: is not among the templates or files"):
+        start(TABLE | {"stdin": "other.txt"}, folder, **NAMES)
+    with pytest.raises(InputError, match="give an input file as `stdin`"):
+        start(TABLE | {"command": [*TABLE["command"], "<", "in.txt"]}, folder, **NAMES)
+
+
 def test_twelve_runs_at_once_keep_apart_in_a_path_with_spaces_and_accents(tmp_path, start):
     body = """
         open('scratch', 'x').write(str(a))

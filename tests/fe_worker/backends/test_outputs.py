@@ -41,6 +41,7 @@ def test_reading(keys, text, expected):
     [
         ({"pattern": "U"}, "V = 1", "nothing matches"),
         ({"pattern": "U"}, "U = ******** 3", "not a finite number"),
+        ({"pattern": "S"}, "S11 = 5.2", "only a part of the name 'S11'"),
         ({"pattern": "U"}, "U = NaN", "not a finite number"),
         ({"pattern": "U"}, "U = 1.#INF", "not a finite number"),
         ({"pattern": "U"}, "U = 1e999", "not a finite number"),

@@ -47,12 +47,16 @@ def end_strays() -> None:
 def run(request: dict[str, Any], events: "queue.SimpleQueue[Any]") -> dict[str, Any] | None:
     """The answer, or None if the worker has gone."""
     try:
-        with open(request["stdout"], "wb") as stdout, open(request["stderr"], "wb") as stderr:
+        with (
+            open(request["stdin"], "rb") as stdin,
+            open(request["stdout"], "wb") as stdout,
+            open(request["stderr"], "wb") as stderr,
+        ):
             solver = subprocess.Popen(
                 request["arguments"],
                 cwd=request["folder"],
                 env=os.environ | request["environment"],
-                stdin=subprocess.DEVNULL,
+                stdin=stdin,
                 stdout=stdout,
                 stderr=stderr,
                 start_new_session=True,
