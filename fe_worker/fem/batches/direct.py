@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from fe_worker.fem.batches.affine import Affine
+from fe_worker.fem.batches.pencil import Pencil
 from fe_worker.fem.batches.readout import Readout
 from fe_worker.fem.batches.samples import Samples, picking
 from fe_worker.fem.model import Model
@@ -44,9 +45,6 @@ class Direct:
         self.lockstep = (
             len(self.unknowns) <= _LOCKSTEP_UNKNOWNS and self.band.width <= _LOCKSTEP_WIDTH
         )
-        self.chunk = max(
-            _CHUNK // max(self.band.entries, affine.rows * (48 if self.others else 1)), 16
-        )
         rows, columns = self.band.positions
         self._places = columns * self.band.width + rows
         self._entries = model.assembler.operator[:-1]
@@ -66,20 +64,20 @@ class Direct:
             np.reshape([r.on_solution for r in readouts], (-1, affine.size))
         )
         self._on_stress = [sparse.csr_array((pick @ r.on_stress.matrix).T) for r in readouts]
+        read = abs(self._strain).sum(axis=0) + abs(self._on_solution).sum(axis=0) + len(self.others)
+        self.pencil = Pencil.of(affine, np.flatnonzero(read))
+        numbers = 6 * affine.size if self.pencil else max(self.band.entries, affine.rows)
+        self.chunk = max(_CHUNK // max(numbers, 48 * affine.rows * bool(self.others)), 16)
 
     def values(self, samples: Samples) -> Floats:
         """(runs, responses). NaN for the runs that are left to a single solve."""
         affine = self.affine
         moduli = np.ascontiguousarray(affine.moduli(samples).T)
-        u, right = affine.prescribed.at(samples), self._loads.at(samples)
-        if affine.prescribed.columns:
-            right -= self._forces @ (moduli[self._owners] * (self._strain @ u))
-        entries = self._entries @ moduli
-        if self.lockstep:
-            solution = self._in_lockstep(entries.reshape(len(right), -1, samples.count), right)
+        u = affine.prescribed.at(samples)
+        if self.pencil:
+            u[self.pencil.dofs] = solution = self.pencil.solve(samples, moduli)
         else:
-            solution = self._one_by_one(entries, right)
-        u[self.unknowns] = solution
+            u[self.unknowns] = solution = self._solve(samples, moduli, u)
         sound = samples.valid & np.isfinite(solution).all(axis=0)
         values = np.empty((len(self.readouts) + len(self.others), samples.count))
         values[list(self.readouts)] = self._read(samples, moduli, u)
@@ -88,6 +86,14 @@ class Direct:
             for index, response in self.others.items():
                 values[index] = response.of_many(state)
         return np.where(sound, values, np.nan).T
+
+    def _solve(self, samples: Samples, moduli: Floats, prescribed: Floats) -> Floats:
+        entries, right = self._entries @ moduli, self._loads.at(samples)
+        if self.affine.prescribed.columns:
+            right -= self._forces @ (moduli[self._owners] * (self._strain @ prescribed))
+        if self.lockstep:
+            return self._in_lockstep(entries.reshape(len(right), -1, samples.count), right)
+        return self._one_by_one(entries, right)
 
     def _read(self, samples: Samples, moduli: Floats, u: Floats) -> Floats:
         stress = moduli[self._owners] * (self._strain @ u)

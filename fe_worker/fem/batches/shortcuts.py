@@ -25,6 +25,9 @@ class Shortcuts:
     def __init__(self, model: Model, responses: Mapping[str, Response]) -> None:
         self.model, self.responses = model, responses
         self.fields: Mapping[str, FieldBasis] = {}
+        # Having freed so large a block, glibc keeps work arrays' pages instead of fetching them
+        # from the system for each chunk, which can take as long as the arithmetic.
+        np.empty(30_000_000, dtype=np.uint8)
 
     @cached_property
     def affine(self) -> Affine:

@@ -41,7 +41,11 @@ def levels(
     random = {*model.inputs.spec.variables, *model.inputs.spec.fields}
     varies = any(random.intersection(q.inputs) for form in model.forms for q in form.quantities)
     full = solve + factor * varies + 0.3 * field_entries * _ENTRY
-    full = _RUN + (full + _SINGLE if direct is None else full / 3 if direct.lockstep else full)
+    if direct is None:
+        full += _SINGLE
+    elif direct.pencil or direct.lockstep:
+        full /= 20 if direct.pencil else 3
+    full += _RUN
     full += 300 * affine.rows * _ENTRY * len(direct.others) if direct else 0
     forces = [affine.loads.columns, *(int(r.on_solution.any()) for r in readouts)]
     imposed = [affine.prescribed.columns, *(r.on_stress.columns for r in readouts)]

@@ -87,3 +87,26 @@ def test_extremes_and_invariants_come_in_batches_too(name):
     assert np.array_equal(whole, np.vstack(parts))
     x[1] = np.nan
     assert list(model.backend.evaluate(Batch(x[:3])).errors) == [1]
+
+
+@pytest.mark.parametrize("first, second", [("E", "2 * G"), ("E", "1 + x"), ("E", "E")])
+def test_two_moduli_need_no_factorisation(first, second):
+    model = Solver(
+        variables={"E": 2e5, "G": 3.0, "p": 1.0, "q": 0.0},
+        physics="plane_stress",
+        mesh=MODELS["heat"]["mesh"],
+        materials=[
+            {"on": {"x": [1, 3]}, "young": first, "poisson": 0.3},
+            {"on": {"x": [3, 5]}, "young": second, "poisson": 0.1},
+        ],
+        supports=[{"on": "left", "fix": ["x", "y"]}],
+        loads=[{"on": "right", "traction": ["q", "p"]}],
+        responses={name: MODELS["plane stress"]["responses"][name] for name in ("tip", "bending")},
+    )
+    x = draw(model, 30, 1.0, np.random.default_rng(0))
+    x[0] = model.row(E=1e9)
+    whole, exact = model.backend.evaluate(Batch(x)).values, single_solves(model, x)
+    assert model.backend.shortcuts.direct.pencil
+    assert (abs(whole - exact) <= 1e-9 * abs(exact).max(axis=0)).all()
+    parts = [model.backend.evaluate(Batch(part)).values for part in np.split(x, [1, 2, 5])]
+    assert np.array_equal(whole, np.vstack(parts))

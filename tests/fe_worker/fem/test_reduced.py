@@ -1,5 +1,7 @@
 """Reduced values against single full solves, which share none of their arithmetic."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -138,3 +140,38 @@ def test_a_mesh_that_moves_takes_full_solves():
     x = np.array([model.row(), model.row(L=4.1)])
     assert np.isfinite(reduced(model, x, x).bounds[:, 0]).tolist() == [True, False]
     assert model.backend.evaluate(Batch(x)).values == pytest.approx(single_solves(model, x))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"loads": []},
+        {"solver": "sparse"},
+        {"loads": [], "supports": [{"on": "left", "fix": ["x", "y"]}]},
+    ],
+    ids=["prescribed values alone", "the sparse solver", "nothing acts"],
+)
+def test_the_bound_holds_in_corner_cases(changes):
+    responses = {name: MODELS["plane strain"]["responses"][name] for name in ("tip", "wall")}
+    model = Solver(**MODELS["plane strain"] | {"responses": responses} | changes)
+    x = draw(model, 16, 0.3, np.random.default_rng(0))
+    outcome, exact = reduced(model, x[12:], x[:12]), single_solves(model, x[12:])
+    assert (abs(outcome.values - exact) <= outcome.bounds).all()
+    assert model.backend.evaluate(Batch(x[12:])).values == pytest.approx(exact)
+
+
+def test_the_bases_keep_within_the_memory_that_they_state():
+    table = MODELS["plane stress"]
+    model = Solver(
+        **table | {"mesh": {a: side | {"cells": 32} for a, side in table["mesh"].items()}}
+    )
+    x, kept = draw(model, 48, 0.3, np.random.default_rng(0)), 0
+    levels = model.backend.operate("reduce", {"responses": ["tip"]})["levels"]
+    tracemalloc.start()
+    try:
+        for level in levels[:3]:
+            reduced(model, x, x[: level["snapshots"]], ("tip",))
+            kept += level["kept_bytes"]
+            assert 0.2 < tracemalloc.get_traced_memory()[1] / (kept + level["work_bytes"]) <= 1
+    finally:
+        tracemalloc.stop()
