@@ -99,7 +99,7 @@ class Selector:
 
     def _follow(self, box: Selection, key: Key) -> None:
         """Note the inputs on which a box depends."""
-        names = []
+        names: list[str] = []
         for axis, bounds in box.bounds.items():
             for bound in bounds:
                 self.inputs.scalar(bound, (*key, axis))

@@ -8,6 +8,7 @@ from reliability_server.probability.fields.discretisations import Discretisation
 from reliability_server.probability.fields.modes import ties
 from reliability_server.probability.fields.region import Region
 from reliability_server.probability.fields.symmetry import eigenpairs
+from reliability_server.probability.fields.table import MAX_TERMS
 
 _SMALLEST_EIGENVALUE = 1e-11  # relative to the largest; below it the vectors are rounding noise
 _TILT = np.array([0.31, 0.47, 0.19]) * np.pi / 3
@@ -27,7 +28,7 @@ class Spectrum:
         places = region.relative(scheme.nodes) if scheme.reading is None else None
         eigenvalues, vectors = eigenpairs(matrix, places)
         floor = max(_SMALLEST_EIGENVALUE * eigenvalues[0], 1e-300)
-        kept = slice(max(int(np.sum(eigenvalues > floor)), 1))
+        kept = slice(np.clip(np.sum(eigenvalues > floor), 1, MAX_TERMS))
         self.eigenvalues, vectors = np.maximum(eigenvalues[kept], floor), vectors[:, kept]
         # The coefficients are the variables @ `mixing`; the variables, `shapes` @ coefficients.
         mixing = vectors * roots / np.sqrt(self.eigenvalues)

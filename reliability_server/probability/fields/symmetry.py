@@ -29,7 +29,8 @@ def eigenpairs(matrix: Floats, places: Floats | None) -> tuple[Floats, Floats]:
 
 def _mirrors(matrix: Floats, places: Floats) -> list[Ints]:
     """Each row's image, for the axes along which the matrix equals its own."""
-    mirrors, rows = [], np.arange(len(matrix))
+    mirrors: list[Ints] = []
+    rows = np.arange(len(matrix))
     probe = np.cos(rows**2)
     response = matrix @ probe
     for flip in np.eye(places.shape[1], dtype=bool):
