@@ -31,7 +31,8 @@ _COMMANDS: list[Callable[..., None]] = [
     service.cancel,
 ]
 for command in _COMMANDS:
-    app.command()(command)
+    # Named outright, the first line is wrapped in the list of commands rather than cut short.
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _show_version(wanted: bool) -> None:

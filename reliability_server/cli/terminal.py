@@ -39,6 +39,7 @@ class Bar(Notices):
         self.workers = alive
 
     def __rich__(self) -> "RenderableType":
+        from rich.console import Group
         from rich.progress_bar import ProgressBar
         from rich.table import Table
         from rich.text import Text
@@ -53,8 +54,8 @@ class Bar(Notices):
             left = (time.monotonic() - self.started) * (expected - done) / done
             facts.append(f"{timedelta(seconds=round(min(left, 1e9)))} left")
         row = Table.grid(padding=(0, 1))
-        row.add_row(Text(self.label), ProgressBar(expected, done, width=16), Text(", ".join(facts)))
-        return row
+        row.add_row(ProgressBar(expected, done, width=20), Text(", ".join(facts)))
+        return Group(Text(self.label), row)
 
 
 @contextmanager

@@ -11,9 +11,8 @@ from protocol.readers import reader_for
 from protocol.service import State, StudyStatus, Submit
 from reliability_server.progress import Progress
 from reliability_server.results import plain
-from reliability_server.study import toml
 from reliability_server.study.folder import write_whole
-from reliability_server.study.overrides import override, parse_settings
+from reliability_server.study.overrides import parse_settings
 from reliability_server.study.source import Source
 
 FORMAT = 1
@@ -58,10 +57,8 @@ class Submission(Progress):
 
     def source(self) -> Source:
         request = self.request
-        tables = toml.parse(request.text, request.name)
-        changes = parse_settings(request.settings).items()
-        keys = tuple(override(tables, key, value) for key, value in changes)
-        return Source(tables, Path(request.name), request.text, keys, self.folder)
+        changes = parse_settings(request.settings)
+        return Source.parse(request.text, Path(request.name), changes, self.folder)
 
     def end(self, state: State, **facts: Any) -> None:
         """The first ending stands."""

@@ -34,11 +34,15 @@ class Source:
     @staticmethod
     def read(path: Path, overrides: Mapping[str, Any]) -> "Source":
         text = read_text(path, MAX_STUDY_BYTES)
+        return Source.parse(text, path, overrides, path.absolute().parent)
+
+    @staticmethod
+    def parse(text: str, path: Path, overrides: Mapping[str, Any], folder: Path) -> "Source":
         tables = toml.parse(text, str(path))
         own = _constants_of(tables)
         keys = tuple(override(tables, key, value) for key, value in overrides.items())
         new = tuple(name for name in _constants_of(tables) if name not in own)
-        return Source(tables, path, text, keys, path.absolute().parent, new_constants=new)
+        return Source(tables, path, text, keys, folder, new_constants=new)
 
     @contextmanager
     def locating(self) -> Iterator[None]:
