@@ -19,6 +19,10 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 
+# Two whole numbers joined by a bare comma, in a list whose other items are set apart: [0, 2,5].
+_SPLIT = r"([-+]?\d+,\d+(?:[eE][-+]?\d+)?)"
+_DECIMAL_COMMA = re.compile(rf"""(?:, |["'],){_SPLIT}(?= ?\]|, )|\[ ?{_SPLIT}, +[-+\d]""")
+
 # The first pattern that the faulty line matches gives the remedy.
 _REMEDIES = (
     (r"^[{<]", "this is no study file; `betalink init` lists examples of them"),
@@ -38,6 +42,23 @@ _REMEDIES = (
 
 def parse(text: str, name: str) -> dict[str, Any]:
     """The tables of a file called `name`. Raises InputError with the line."""
+    tables = _load(text, name)
+    if _DECIMAL_COMMA.search(text) and (found := _DECIMAL_COMMA.search(_TOKEN.sub(_blank, text))):
+        number = text.count("\n", 0, found.start()) + 1
+        message = (
+            f"'{found[1] or found[2]}' may have a decimal comma; "
+            "write a decimal point, or a space after the comma if these are two numbers"
+        )
+        raise InputError([Problem((), message, f"{name}, line {number}")])
+    return tables
+
+
+def _blank(token: re.Match[str]) -> str:
+    """A string or a comment, with no digits left in it."""
+    return re.sub(r"\d", "x", token[0]) if token.lastgroup in ("string", "comment") else token[0]
+
+
+def _load(text: str, name: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text if text.isascii() else _TOKEN.sub(_admit, text))
     except RecursionError:
@@ -55,20 +76,6 @@ def parse(text: str, name: str) -> dict[str, Any]:
             remedy = next(remedies, "check the quotes, commas and brackets")
         message = f"not valid TOML ({cause}): {remedy}\n    {line}"
         raise InputError([Problem((), message, f"{name}, line {number}")]) from None
-
-
-def as_toml_data(value: Any) -> Any:
-    """A copy of tables built in code, as a file would give them. Other objects stay as they are."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        given = ((key, item) for key, item in value.items() if item is not None)
-        return {as_toml_data(str(key)): as_toml_data(item) for key, item in given}
-    if isinstance(value, list | tuple | range):
-        return [as_toml_data(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
 
 
 def _admit(token: re.Match[str]) -> str:
@@ -136,3 +143,17 @@ def _tokens(text: str) -> Iterator[tuple[str, int]]:
         if token.lastgroup != "comment" and token[0] != "\xa0":
             yield token[0], line
         line += token[0].count("\n")
+
+
+def as_toml_data(value: Any) -> Any:
+    """A copy of tables built in code, as a file would give them. Other objects stay as they are."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        given = ((key, item) for key, item in value.items() if item is not None)
+        return {as_toml_data(str(key)): as_toml_data(item) for key, item in given}
+    if isinstance(value, list | tuple | range):
+        return [as_toml_data(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value

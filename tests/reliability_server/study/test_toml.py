@@ -73,3 +73,14 @@ def test_a_setting_that_has_no_place(setting, cause):
     with pytest.raises(InputError, match=cause):
         for key, value in parse_settings([setting]).items():
             override({"seed": 1, "loads": [{}]}, key, value)
+
+
+@pytest.mark.parametrize("items", ["[0, 2,5, 10]", "[2,5, 10]", "[0, -1,5e3]", '["a","b",0,3]'])
+def test_a_decimal_comma_in_a_list_is_refused_though_it_is_valid_toml(items):
+    with pytest.raises(InputError, match=r"s.toml, line 2: '.*,.*' may have a decimal comma"):
+        parse(f"a = 1\nx = {items}", "s.toml")
+
+
+def test_lists_that_are_merely_tight_are_read():
+    text = 'a = [[1,2], [3,4]]\nb = [1,2,3, 4,5,6]\nc = [1,2, ]\nd = "[0, 2,5]" # [0, 2,5]'
+    assert parse(text, "s.toml")["b"] == [1, 2, 3, 4, 5, 6]
