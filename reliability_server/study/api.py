@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
@@ -63,14 +62,14 @@ class Study:
         built in code writes nothing. `dask` is an address or a `distributed.Client`.
         """
         results = Path(out) if out is not None else self._source.results_folder if store else None
-        settings = PoolSettings(workers, listen, dask, results, store)
+        settings = PoolSettings(as_toml_data(workers), listen, dask, results, store)
         if keys is not None:
             settings = replace(settings, keys=Path(keys))
         return run_study(self._source, settings, Notices(), method, seed)
 
     def check(self, workers: int | None = None) -> Check:
         """Solve once at the means, and test the model's gradients."""
-        return check_study(self._source, PoolSettings(workers), Notices())
+        return check_study(self._source, PoolSettings(as_toml_data(workers)), Notices())
 
     def _adopt(self, source: Source) -> None:
         self._source = source
@@ -144,7 +143,7 @@ def _started(
     seed: int | None = None,
 ) -> Iterator[Setup]:
     least, workers = 0 if settings.listen else 1, settings.workers
-    if workers is not None and not (isinstance(workers, Integral) and workers >= least):
+    if workers is not None and not (type(workers) is int and workers >= least):
         raise InputError("--workers must be a whole number of at least 1, or 0 beside --listen")
     with source.locating():
         plan = make_plan(source, method, seed)

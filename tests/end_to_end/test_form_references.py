@@ -4,6 +4,7 @@ The foundation is that of Sudret & Der Kiureghian (2000), part II, chapter 5. It
 bridge's were computed by separate programs; the iterations are the paper's (tables 5.3 and 5.10).
 """
 
+import numpy as np
 import pytest
 
 from reliability_server import Study
@@ -17,7 +18,7 @@ BY_ALLOWED = {
 
 def run(name, overrides, *analyses):
     overrides = {**overrides, "analyses": list(analyses) or [{"method": "form"}]}
-    return Study.load(EXAMPLES / f"{name}.toml", overrides).run(workers=1, store=False).analyses
+    return Study.load(EXAMPLES / f"{name}.toml", overrides).run(np.int64(1), store=False).analyses
 
 
 def limits(name, values):
