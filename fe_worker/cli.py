@@ -14,6 +14,7 @@ from typer import Argument, Option
 from fe_worker.threads import limit_threads
 from protocol.cores import MAX_WORKERS, usable_cores
 from protocol.errors import InputError
+from protocol.streams import open_standard_streams
 
 app = typer.Typer(
     add_completion=False,
@@ -68,7 +69,8 @@ def work(
     """Run models for a driver: `betalink run --listen`, or `betalink serve`.
 
     It may start before the driver, and joins again whenever the driver returns.
-    Exit status: 0 ended, 2 bad input or refused by the driver, 130 interrupted.
+    Exit status: 0 ended, 2 bad input or refused by the driver, 3 a process cannot start,
+    130 interrupted.
 
     \b
     Examples:
@@ -100,12 +102,12 @@ def _work(
         if folder is not None:
             folder.mkdir(parents=True, exist_ok=True)
         own = Path(tempfile.mkdtemp(prefix="betalink-", dir=folder)).resolve()
+        host = Host(own / "files", own / "work", allow_code)
+        host.folder.mkdir()
     except OSError as error:
         raise InputError(
             f"cannot make a folder: {error.strerror}; choose another --folder"
         ) from None
-    host = Host(own / "files", own / "work", allow_code)
-    host.folder.mkdir()
     log(f"starting {count} worker{'s' * (count > 1)} for the driver at {address}")
     try:
         return supervise(Orders(address, secret, host, wait), count)
@@ -117,4 +119,5 @@ def _work(
 
 
 def main() -> None:
+    open_standard_streams()
     app(prog_name="betalink-worker")

@@ -10,9 +10,9 @@ import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
-from tempfile import mkdtemp
 
 from fe_worker.threads import limit_threads
+from protocol.streams import open_standard_streams
 
 
 def _supervise() -> int:
@@ -20,8 +20,8 @@ def _supervise() -> int:
     if not line:
         return 0
     told = json.loads(line)
-    with suppress(OSError):
-        os.dup2(2, 1)  # standard output is for the driver's results
+    open_standard_streams()
+    os.dup2(2, 1)  # standard output is for the driver's results
     limit_threads(told["threads"])
     # Modules that the driver's script can import, a model can import too.
     sys.path += [entry for entry in told["path"] if entry not in sys.path]
@@ -33,9 +33,7 @@ def _supervise() -> int:
 
     if START_METHOD == "fork" and told["backend"]:
         warm_up(told["backend"])
-    folder = Path(told["folder"])
-    workspace = Path(mkdtemp(prefix="betalink-work-", dir=folder.parent))
-    host = Host(folder, workspace, told["allow_code"], shares_disk=True)
+    host = Host(Path(told["folder"]), Path(told["workspace"]), told["allow_code"], shares_disk=True)
     orders = Orders(told["address"], told["key"] and Key(**told["key"]), host, quiet=True)
     try:
         return supervise(orders, told["count"], lifeline=0)

@@ -94,7 +94,7 @@ def _encode(reply: m.Message) -> bytes:
     try:
         return encode(reply)
     except EncodingError as error:
-        fault = f"the back end's reply cannot be sent: {error}".encode(errors="replace").decode()
+        fault = f"the back end's reply cannot be sent: {error}"
         if isinstance(reply, m.Answer | m.Operated):
             return encode(m.Operated(reply.job, fault=fault))
         assert isinstance(reply, m.Loaded | m.Rejected | m.Fetch)

@@ -23,7 +23,7 @@ from fe_worker.processes import kill_family, lead_family
 from protocol.cores import allow_open_files
 from protocol.errors import InputError
 
-REFUSED = 2
+REFUSED, CANNOT_START = 2, 3
 # Forking shares the imports, so that many workers start in the time of one.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _GRACE_SECONDS = 0.7  # for a back end to close, once asked
@@ -74,6 +74,10 @@ def supervise(orders: Orders, count: int, lifeline: int | None = None) -> int:
                     log(f"process {slot.pid} {_ending(slot.process)}; starting another")
                     time.sleep(max(0.0, slot.started + _RESTART_SECONDS - time.monotonic()))
                     slots.append(_Slot(orders))
+    except OSError as error:
+        place = f" in {orders.host.folder}" if error.filename else ""
+        log(f"cannot start a process{place}: {error.strerror}. Make room, or take fewer workers")
+        return CANNOT_START
     finally:
         _end(slots)
     return 130 if signal.SIGINT in signals else 0

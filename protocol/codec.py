@@ -70,7 +70,8 @@ def decode(data: bytes) -> Message:
 def pack(value: Any) -> bytes:
     """Plain data, arrays and dataclasses as bytes."""
     try:
-        data: bytes = msgpack.packb(value, default=_simplify)
+        # A solver's complaint may quote a file name that is not UTF-8.
+        data: bytes = msgpack.packb(value, default=_simplify, unicode_errors="backslashreplace")
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise EncodingError(str(error)) from None
     return data

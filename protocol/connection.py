@@ -22,13 +22,15 @@ class Change(Enum):
     DISCONNECTED = auto()
 
 
-def tcp_address(text: str) -> str:
+def tcp_address(text: str, listening: bool = False) -> str:
     """`tcp://HOST:PORT`, from that or from `HOST:PORT`."""
     found = re.fullmatch(r"(?:tcp://)?([\w.*-]+|\[[\w:.%]+\]):(\d{1,5}|\*)", text.strip(), re.ASCII)
     if not found or (found[2] != "*" and int(found[2]) > 65535):
         raise InputError(
             f"'{text}' is not an address; write tcp://HOST:PORT, as in tcp://node1:5555"
         )
+    if not listening and ("*" in found[0] or int(found[2]) == 0):
+        raise InputError(f"'{text}' is only for --listen; name the driver's host and its port")
     return f"tcp://{found[1]}:{found[2]}"
 
 
@@ -105,7 +107,7 @@ class Connection:
             if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 raise InputError(
                     f"the driver at {self.address} does not admit this key; "
-                    "have one made there with `betalink keys --add NAME`"
+                    "have one made there with `betalink keys --add NAME`, and --client for a client"
                 )
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self.connected, self._key_worked, change = True, True, Change.CONNECTED

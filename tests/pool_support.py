@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -21,6 +22,10 @@ from reliability_server.progress import Progress
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and modes")
 
+# A shell starts a background job with Ctrl-C ignored, and the drivers would inherit that.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
 # The diary has a line for each call: the process, then the value of `a` in each run.
 DIARY_MODEL = """
 import os, time
@@ -30,8 +35,16 @@ def note(*words):
     with open({diary!r}, "a") as file:
         file.write(" ".join(map(str, [os.getpid(), *words])) + "\\n")
 
+def is_held():
+    allowed = os.path.getsize({allowance!r})
+    if allowed:
+        with open({diary!r}) as file:
+            return file.read().count(" ") > allowed
+
 def f(a, b):
     note(*np.atleast_1d(a).tolist())
+    while is_held():
+        time.sleep(0.05)
     time.sleep({seconds} * np.size(a))
 {body}
     return a - b
@@ -60,12 +73,23 @@ class Diary:
         folder.mkdir(exist_ok=True)
         self.folder, self.path, self.study = folder, folder / "diary", folder / "study.toml"
         indented = "".join(f"    {line}\n" for line in body.splitlines())
-        code = DIARY_MODEL.format(diary=str(self.path), seconds=seconds, body=indented)
+        self._allowance = folder / "allowance"
+        self._allowance.touch()
+        code = DIARY_MODEL.format(
+            diary=str(self.path), allowance=str(self._allowance), seconds=seconds, body=indented
+        )
         (folder / "model.py").write_text(code)
         self.study.write_text(STUDY.format(cov=cov, vectorised=json.dumps(vectorised)))
         self.path.touch()
         table = {"backend": "python", "function": "model.py:f", "responses": ["r"]}
         self.spec = ModelSpec({**table, "vectorised": vectorised}, {"a": 2.0, "b": 1.0})
+
+    def hold_after(self, runs):
+        """Later runs begin but wait, so no study outruns its test. The count is a file's size."""
+        os.truncate(self._allowance, runs)
+
+    def release(self):
+        self.hold_after(0)
 
     def calls(self):
         lines = [line.split() for line in self.path.read_text().split("\n")[:-1]]

@@ -4,8 +4,11 @@ import io
 import os
 import sys
 
+from protocol.streams import open_standard_streams
+
 
 def main() -> None:
+    open_standard_streams()
     # The cores are the workers'. One thread also gives the same digits on any number of cores.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")

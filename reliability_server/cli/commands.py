@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from reliability_server.cli import cluster, examples, report, service, studies
+from reliability_server.cli import examples, export, keys, report, service, studies
 
 app = typer.Typer(
     help="How likely is a structure to fail, given its finite element model and what is uncertain?",
@@ -22,8 +22,8 @@ _COMMANDS: list[Callable[..., None]] = [
     report.report,
     examples.init,
     studies.schema,
-    cluster.export,
-    cluster.keys,
+    export.export,
+    keys.keys,
     service.serve,
     service.submit,
     service.status,

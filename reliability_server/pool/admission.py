@@ -44,6 +44,13 @@ def read_admitted(folder: Path) -> list[Admitted]:
 
 def make_keys(folder: Path) -> None:
     """A driver's key, with one for its workers and one for a service's clients."""
+    if others := [
+        name for name in ("worker.key", "client.key", ADMITTED) if (folder / name).exists()
+    ]:
+        raise InputError(
+            f"{folder} has {others[0]} but no driver.key, so its keys are another driver's; "
+            "name another folder, or empty this one"
+        )
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     write_key(folder / "driver.key", Key.generate())
     write_private(folder / ADMITTED, _HEADING)

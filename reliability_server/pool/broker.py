@@ -68,7 +68,7 @@ class Broker:
             if peer and peer.job and peer.job.number == message.job:
                 self._end_job(peer, peer.job, message, now)
             elif isinstance(message, m.Answer):
-                self._take_late(message)
+                self._take_late(message, now)
         elif isinstance(message, m.Bye):
             self.lose(address, now, blame=False)
         elif peer and isinstance(message, m.Loaded | m.Prepared | m.Rejected):
@@ -84,8 +84,7 @@ class Broker:
             self._release(peer, job, now)
             limit = _time_limit(job)
             if not blame:
-                job.task.orphans[job.number] = job.piece
-                job.task.put_back(job.piece)
+                job.task.orphan(job.number, job.piece)
             elif limit is not None and 0 <= now - job.started - limit <= _NOTICED_WITHIN:
                 job.task.timed_out(job.piece, limit)
             else:
@@ -178,8 +177,11 @@ class Broker:
         peer.heard = now
         self._idle[peer.address] = peer
 
-    def _take_late(self, answer: m.Answer) -> None:
+    def _take_late(self, answer: m.Answer, now: float) -> None:
         """A worker is back with its finished job. That counts only if no other has begun it."""
+        for peer in list(self.peers.values()):
+            if peer.job and peer.job.number == answer.job:  # its old connection, not yet missed
+                self.lose(peer.address, now, blame=False)
         for task in (tenant.task for tenant in self.tenants.values() if tenant.task):
             piece: Piece | None = task.orphans.get(answer.job)
             if piece and not task.misfit(piece, answer.outcome) and task.reclaim(answer.job):

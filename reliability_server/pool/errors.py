@@ -7,3 +7,7 @@ class PoolError(Exception):
 
 class OperationError(Exception):
     """A back end's operation broke down. The pool itself can go on."""
+
+
+class Cancelled(BaseException):
+    """Raised by a study's `Progress` to end it. No method's `except` may stop it."""

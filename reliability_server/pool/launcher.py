@@ -1,7 +1,6 @@
 """Starts the local workers. They are another program: the driver never imports them."""
 
 import json
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,11 +16,23 @@ _LONGEST_FOLDER = 70  # bytes; the path of a Unix socket must fit in about a hun
 
 def private_folder() -> Path:
     """A new folder that only this user can enter."""
-    too_long = sys.platform != "win32" and len(tempfile.gettempdir().encode()) > _LONGEST_FOLDER
     try:
-        return Path(tempfile.mkdtemp(prefix="betalink-", dir="/tmp" if too_long else None))
+        usual = tempfile.gettempdir()
+        fits = is_text(usual) and len(usual.encode()) <= _LONGEST_FOLDER
+        place = usual if fits or sys.platform == "win32" else "/tmp"
+        return Path(tempfile.mkdtemp(prefix="betalink-", dir=place))
     except OSError as error:
         raise PoolError(f"cannot make a temporary folder: {error.strerror}; set TMPDIR") from None
+
+
+def is_text(path: str | Path) -> bool:
+    """A name in an older encoding is not, so neither a message nor an address can hold it."""
+    return not any("\ud800" <= character <= "\udfff" for character in str(path))
+
+
+def remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 class LocalWorkers:
@@ -33,17 +44,19 @@ class LocalWorkers:
         address: str,
         key: Key | None,
         folder: Path,
+        workspace: Path,
         *,
         threads: int = 1,
         backend: object = None,
         allow_code: bool = True,
     ) -> None:
-        self._folder = folder
+        """`folder` goes with the workers; `workspace` stays if it holds failed runs' files."""
         orders = {
             "count": count,
             "address": address,
             "key": key and asdict(key),
             "folder": str(folder),
+            "workspace": str(workspace),
             "threads": threads,
             "backend": backend if isinstance(backend, str) else None,
             "allow_code": allow_code,
@@ -77,4 +90,3 @@ class LocalWorkers:
             self._process.terminate()
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(1.5)
-        shutil.rmtree(self._folder, ignore_errors=True)

@@ -1,7 +1,7 @@
 """Starts a pool for one study."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 
 from protocol.cores import MAX_WORKERS, usable_cores
@@ -9,6 +9,7 @@ from protocol.errors import InputError
 from protocol.model import ModelSpec
 from reliability_server.evaluation.model import Model
 from reliability_server.pool.files import Files, StudyFolder
+from reliability_server.pool.launcher import remove_if_empty
 from reliability_server.pool.links import Link
 from reliability_server.pool.pool import Pool
 from reliability_server.pool.pooled_model import PooledModel
@@ -40,8 +41,7 @@ def open_model(
                 yield model
     finally:
         if work is not None:
-            with suppress(OSError):  # it stays if it holds failed runs' files
-                work.rmdir()
+            remove_if_empty(work)  # it may hold failed runs' files
 
 
 @contextmanager

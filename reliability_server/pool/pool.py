@@ -91,23 +91,29 @@ class Pool:
         if self._turning or self._closing.is_set():
             if nudge:
                 self.link.wake()
-            self._followers += 1
-            try:
-                self._turned.wait(seconds)
-            finally:
-                self._followers -= 1
-            return
+            return self._follow(seconds)
         now = time.monotonic()
         if now - self._last_tick >= _TICK_SECONDS:
             self._tick(now)
         self.broker.dispatch(now)
         self._send_all(now)
-        self.take_in(seconds)
+        self._take_in(seconds)
 
-    def take_in(self, seconds: float) -> None:
-        """The receiving half of a turn. The caller holds `lock`."""
+    def take_in(self) -> None:
+        """Take in what has come, and send nothing. The caller holds `lock`."""
         if self._turning:
-            return
+            self._follow(_TICK_SECONDS)
+        else:
+            self._take_in(0)
+
+    def _follow(self, seconds: float) -> None:
+        self._followers += 1
+        try:
+            self._turned.wait(seconds)
+        finally:
+            self._followers -= 1
+
+    def _take_in(self, seconds: float) -> None:
         try:
             self._turning = True
             self.lock.release()

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from protocol import messages as m
 from protocol.codec import EncodingError, encode, pack
 from protocol.errors import InputError, Key
 from protocol.model import Batch, Description, FieldBasis, ModelSpec, Outcome
-from reliability_server.pool.errors import OperationError, PoolError
+from reliability_server.pool.errors import Cancelled, OperationError, PoolError
 from reliability_server.pool.files import Files
 from reliability_server.pool.fingerprint import fingerprint_of
+from reliability_server.pool.launcher import is_text
 from reliability_server.pool.pool import Pool
 from reliability_server.pool.settings import PoolTable
 from reliability_server.pool.tasks import Operation, Task, Tenant
@@ -23,6 +24,12 @@ from reliability_server.progress import Progress
 _WATCH_SECONDS = 0.05
 _PATIENCE_SECONDS = 1.0  # before saying that no worker is there
 _LOCAL_PATIENCE_SECONDS = 20.0  # where some are on their way
+
+Keep: TypeAlias = Callable[[int, Outcome], None]
+
+
+def _forget(first: int, part: Outcome) -> None:
+    """Where there is no store."""
 
 
 class PooledModel:
@@ -48,8 +55,9 @@ class PooledModel:
                 next(self._pool.numbers),
                 replace(spec, table=plain_table(spec.table, ("model",))),
                 self._table.time_limit,
-                str(folder) if folder else None,
-                str(workspace) if workspace else None,
+                # Without these, a local worker fetches its files as a remote one does.
+                str(folder) if folder and is_text(folder) else None,
+                str(workspace) if workspace and is_text(workspace) else None,
             )
         )
         try:
@@ -83,7 +91,7 @@ class PooledModel:
             self._pool.supplies[load.model].fields = packed
             self._tenant.has_fields = True
 
-    def evaluate(self, batch: Batch, keep: Callable[[int, Outcome], None] | None = None) -> Outcome:
+    def evaluate(self, batch: Batch, keep: Keep = _forget) -> Outcome:
         """`keep` gets each part as it comes, with the number of its first row."""
         if batch.x.dtype != np.float64:
             batch = replace(batch, x=batch.x.astype(np.float64))
@@ -100,7 +108,7 @@ class PooledModel:
 
     def operate(self, operation: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
         task = Task(Operation(operation, arguments), 0, 0)
-        self._carry_out(task, None)
+        self._carry_out(task, _forget)
         assert task.operated is not None
         if task.operated.problems:
             raise InputError(task.operated.problems)
@@ -108,9 +116,7 @@ class PooledModel:
             raise OperationError(f"the model's '{operation}' failed: {task.operated.fault}")
         return task.operated.result
 
-    def _carry_out(
-        self, task: Task, keep: Callable[[int, Outcome], None] | None
-    ) -> list[tuple[int, Outcome]]:
+    def _carry_out(self, task: Task, keep: Keep) -> list[tuple[int, Outcome]]:
         pool, tenant = self._pool, self._tenant
         parts: list[tuple[int, Outcome]] = []
         with pool.interrupts:
@@ -126,27 +132,34 @@ class PooledModel:
                     with pool.lock:
                         if task.left and not task.finished:
                             pool.turn()
-            except (KeyboardInterrupt, PoolError):
-                with pool.lock:  # keep what has come in, and send out nothing more
-                    task.queued = 0
-                    pool.take_in(0)
-                self._collect(task, keep, parts)
+            except (KeyboardInterrupt, PoolError, Cancelled) as cause:
+                self._wind_down(task, keep, patient=isinstance(cause, Cancelled))
                 raise
             finally:
                 with pool.lock:
                     tenant.task = None
 
-    def _collect(
-        self,
-        task: Task,
-        keep: Callable[[int, Outcome], None] | None,
-        parts: list[tuple[int, Outcome]],
-    ) -> None:
+    def _wind_down(self, task: Task, keep: Keep, patient: bool) -> None:
+        """Send out nothing more, and keep what has come in; if `patient`, the jobs in hand too."""
+        pool, tenant = self._pool, self._tenant
+        with pool.lock:
+            tenant.error = tenant.error or PoolError("the study was stopped")
+            pool.take_in()
+        while True:
+            with pool.lock:
+                awaited = patient and tenant.busy > 0 and pool.error is None
+                if awaited and not task.finished:
+                    pool.turn()
+            while task.finished:
+                keep(*task.finished.pop(0))
+            if not awaited:
+                return
+
+    def _collect(self, task: Task, keep: Keep, parts: list[tuple[int, Outcome]]) -> None:
         """A part stays with the task until it is kept, which holds back its worker's next job."""
         count = 0
         while task.finished:
-            if keep is not None:
-                keep(*task.finished[0])
+            keep(*task.finished[0])
             parts.append(task.finished.pop(0))
             count += len(parts[-1][1].values)
         if count:

@@ -5,6 +5,7 @@ import sys
 import threading
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from socket import gethostbyname, if_nameindex
 from typing import Any
 
 import zmq
@@ -16,7 +17,7 @@ from protocol.keys import Key, default_folder, read_key
 from protocol.messages import MAX_MESSAGE_BYTES
 from reliability_server.pool.admission import LOCAL_DOMAIN, Doorkeeper, read_admitted
 from reliability_server.pool.errors import PoolError
-from reliability_server.pool.launcher import LocalWorkers, private_folder
+from reliability_server.pool.launcher import LocalWorkers, private_folder, remove_if_empty
 from reliability_server.pool.links import Delivery
 from reliability_server.pool.settings import PoolTable
 
@@ -57,13 +58,15 @@ class Router:
                 self._stack.callback(shutil.rmtree, folder, ignore_errors=True)
                 address, key = self._bind_local(folder)
             if listen is not None:
-                self._listen(tcp_address(listen), keys or default_folder())
+                self._listen(tcp_address(listen, listening=True), keys or default_folder())
             if local:
+                self._stack.callback(remove_if_empty, workspace := private_folder())
                 self._workers = LocalWorkers(
                     local,
                     address,
                     key,
                     folder,
+                    workspace,
                     threads=table.threads,
                     backend=backend,
                     allow_code=allow_code,
@@ -175,11 +178,9 @@ class Router:
 
 def _numeric(address: str) -> str:
     """ZeroMQ binds to numbers and interfaces, but people write host names."""
-    import socket
-
     host, _, port = address.removeprefix("tcp://").rpartition(":")
     if not address.startswith("tcp://") or host == "*" or host.startswith("["):
         return address
-    if host in (name for _, name in socket.if_nameindex()):
+    if host in (name for _, name in if_nameindex()):
         return address
-    return f"tcp://{socket.gethostbyname(host)}:{port}"
+    return f"tcp://{gethostbyname(host)}:{port}"

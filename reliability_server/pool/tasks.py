@@ -42,9 +42,7 @@ class Task:
         self.retries = retries
         self.rows = self.queued = self.left = len(request.x) if isinstance(request, Batch) else 1
         self.queue = deque([Piece(0, self.rows)])
-        self.finished: list[
-            tuple[int, Outcome]
-        ] = []  # each with its first row; the owner drains it
+        self.finished: list[tuple[int, Outcome]] = []  # by first row; the owner drains it
         self.operated: m.Operated | None = None
         self.orphans: dict[int, Piece] = {}  # by job: back in the queue, since the worker was lost
 
@@ -59,6 +57,12 @@ class Task:
 
     def put_back(self, piece: Piece) -> None:
         self.queue.appendleft(piece)
+        self.queued += piece.rows
+
+    def orphan(self, job: int, piece: Piece) -> None:
+        """A lost job waits at the back, which gives its worker time to return with the answer."""
+        self.orphans[job] = piece
+        self.queue.append(piece)
         self.queued += piece.rows
 
     def reclaim(self, job: int) -> Piece | None:
@@ -104,10 +108,8 @@ class Task:
         deaths = piece.deaths + 1
         if deaths >= MOST_DEATHS and piece.rows == 1:
             return self.fail(piece, f"its worker died {deaths} times while running it")
-        self.orphans[job] = piece._replace(
-            most=math.isqrt(piece.rows) if deaths == 1 else 1, deaths=deaths
-        )
-        self.put_back(self.orphans[job])
+        most = math.isqrt(piece.rows) if deaths == 1 else 1
+        self.orphan(job, piece._replace(most=most, deaths=deaths))
 
     def timed_out(self, piece: Piece, limit: float) -> None:
         if piece.rows > 1:

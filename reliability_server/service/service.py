@@ -12,11 +12,11 @@ from protocol.errors import InputError
 from protocol.messages import CHUNK_BYTES, MAX_FILES, Message, Refused
 from protocol.model import ModelSpec
 from reliability_server.evaluation.model import Model
-from reliability_server.pool.errors import PoolError
+from reliability_server.pool.errors import Cancelled, PoolError
 from reliability_server.pool.links import Link
 from reliability_server.pool.opening import model_on, open_store
 from reliability_server.pool.pool import Pool
-from reliability_server.service.submission import RECORD, Stopped, Submission
+from reliability_server.service.submission import RECORD, Submission
 from reliability_server.service.uploads import SubmittedFiles, Uploads
 from reliability_server.study.api import save
 from reliability_server.study.plan import make_plan
@@ -157,7 +157,7 @@ class Service:
         thread.start()
 
     def _carry_out(self, study: Submission) -> None:
-        with suppress(Stopped, OSError):  # unrecorded, its ending is worked out again at a restart
+        with suppress(Cancelled, OSError):  # an unrecorded ending is worked out again at a restart
             try:
                 self._run(study)
             except InputError as error:

@@ -9,6 +9,7 @@ from typing import Any
 from protocol.errors import InputError
 from protocol.readers import reader_for
 from protocol.service import State, StudyStatus, Submit
+from reliability_server.pool.errors import Cancelled
 from reliability_server.progress import Progress
 from reliability_server.results import plain
 from reliability_server.study.folder import write_whole
@@ -17,10 +18,6 @@ from reliability_server.study.source import Source
 
 FORMAT = 1
 RECORD = "submission.json"
-
-
-class Stopped(BaseException):
-    """Ends a study's thread. No method's `except` may stop it."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +72,7 @@ class Submission(Progress):
 
     def runs_finished(self, count: int) -> None:
         if self.stopping:
-            raise Stopped
+            raise Cancelled
         if count:
             self._update(runs=self.status.runs + count, message="")
 

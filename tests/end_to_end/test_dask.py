@@ -18,7 +18,7 @@ def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
     require(find_spec("distributed"), "Dask")
     from distributed import Client, LocalCluster
 
-    diary = Diary(tmp_path / "study", seconds=0.01, cov=0.06)
+    diary = Diary(tmp_path / "study", seconds=0.002, cov=0.06)
     local = json.loads(Study.load(diary.study).run(4, store=False).to_json())["analyses"][0]
     assert numbers(local) == quiet_numbers(diary)
     layout = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
@@ -39,6 +39,7 @@ def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
         assert client.nthreads() == workers
 
         # A killed driver leaves no process behind.
+        diary.hold_after(20)
         diary.path.write_text("")
         driver = cluster.run(diary.study, "--dask", dask.scheduler_address, "--no-store")
         until(lambda: len(diary.pids()) == 2)
@@ -51,6 +52,7 @@ def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
         until(lambda: len(diary.pids()) == 2)
         next(iter(dask.workers.values())).process.process._process.kill()
         assert len(set(diary.runs())) < local["evaluations"]
+        diary.release()
         assert numbers(driver.analysis()) == numbers(local)
         assert len(diary.pids()) <= 3  # one set-up for each Dask worker, and for its successor
         until(lambda: not any(map(is_alive, diary.pids())))

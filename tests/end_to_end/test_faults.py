@@ -34,39 +34,48 @@ def run_here(diary, changes=None):
 
 def after_more_runs(diary, count, driver):
     """Faults are paced by the work done, so that a slow machine meets the same ones."""
-    wanted = len(set(diary.runs())) + count
-    until(lambda: len(set(diary.runs())) >= wanted or driver.poll() is not None)
+    wanted = len(diary.runs()) + count
+    diary.hold_after(wanted + 30)
+    until(lambda: len(diary.runs()) >= wanted or driver.poll() is not None)
     assert driver.poll() is None, driver.err.read_text()
 
 
+def send(pid, number):
+    with suppress(ProcessLookupError):  # it may have ended with its command
+        os.kill(pid, number)
+
+
 def test_workers_killed_stopped_and_restarted_at_random_change_nothing(cluster, tmp_path):
-    diary, rng = Diary(tmp_path / "study", seconds=0.008, cov=0.026), random.Random(6)
+    diary, rng = Diary(tmp_path / "study", seconds=0.008, cov=0.03), random.Random(6)
+    diary.hold_after(1)
     flags = ("--workers", 2, "--listen", "tcp://127.0.0.1:0", "--set", "pool.heartbeat_timeout=1")
     driver = cluster.run(diary.study, *flags)
     remote = cluster.worker(driver.address, count=2)
+    until(lambda: len(diary.pids()) == 4)
     faults = ["kill"] * 8 + ["pause"] * 2 + ["stop"] * 2 + ["restart"] * 2
     rng.shuffle(faults)
     for fault in faults:
         after_more_runs(diary, rng.randint(100, 200), driver)
-        victim = rng.choice([pid for pid in diary.pids() if is_alive(pid)])
+        victim = rng.choice(until(lambda: list(filter(is_alive, diary.pids()))))
         if fault == "restart":
             remote.send_signal(rng.choice([signal.SIGTERM, signal.SIGKILL]))
             remote = cluster.worker(driver.address, count=2)
         elif fault == "kill":
-            os.kill(victim, signal.SIGKILL)
+            send(victim, signal.SIGKILL)
         else:
-            os.kill(victim, signal.SIGSTOP)
+            send(victim, signal.SIGSTOP)
             time.sleep(0.2 if fault == "pause" else 1.6)
-            with suppress(ProcessLookupError):
-                os.kill(victim, signal.SIGCONT)
+            send(victim, signal.SIGCONT)
+    diary.release()
     assert numbers(driver.analysis()) == quiet_numbers(diary)
     assert len(diary.pids()) > 8 and len(diary.runs()) > len(set(diary.runs()))
 
 
 def test_a_driver_killed_at_twenty_moments_repeats_only_the_runs_in_flight(cluster, tmp_path):
-    diary = Diary(tmp_path / "study", seconds=0.01, cov=0.03, vectorised=True)
+    diary = Diary(tmp_path / "study", seconds=0.01, cov=0.033, vectorised=True)
     rng = random.Random(20)
     for kill in range(20):
+        diary.hold_after(len(diary.runs()) + 30)
         driver = cluster.run(diary.study, "--workers", 2)
         if kill % 4:
             after_more_runs(diary, rng.randint(1, 100), driver)
@@ -74,6 +83,7 @@ def test_a_driver_killed_at_twenty_moments_repeats_only_the_runs_in_flight(clust
         driver.kill()
         assert driver.wait() == -signal.SIGKILL
         until(lambda: not any(map(is_alive, diary.pids())))
+    diary.release()
     analysis = run_here(diary)
     assert numbers(analysis) == quiet_numbers(diary) and analysis["reused"] > 0
 
@@ -86,9 +96,8 @@ def test_a_driver_killed_at_twenty_moments_repeats_only_the_runs_in_flight(clust
 
 
 def test_ctrl_c_keeps_every_finished_run_of_a_long_batch(cluster, tmp_path):
-    body = "if len(open(os.environ['DIARY']).readlines()) > 5: time.sleep(1000)"
-    diary = Diary(tmp_path / "study", seconds=0.5, body=body)
-    cluster.environment["DIARY"] = str(diary.path)
+    diary = Diary(tmp_path / "study", seconds=0.2)
+    diary.hold_after(5)
     driver = cluster.run(diary.study, "--workers", 1)
     until(lambda: len(diary.runs()) == 6)
     second = betalink("run", diary.study, "--workers", 1)
@@ -118,7 +127,9 @@ def test_a_disk_that_fills_up_is_told_and_the_study_resumes(tmp_path):
 
     diary = Diary(tmp_path / "study", cov=0.02)
     (diary.folder / "model.py").write_text("def f(a, b): return a - b")
-    full = betalink("run", diary.study, preexec_fn=limit)
+    # Under the limit, Python could leave half-written bytecode for the other tests.
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": "1"}
+    full = betalink("run", diary.study, "--workers", 2, preexec_fn=limit, env=environment)
     assert full.returncode == 3 and "the disk is full" in full.stderr
     analysis = run_here(diary)
     assert numbers(analysis) == quiet_numbers(diary) and analysis["reused"] > 0
@@ -153,19 +164,14 @@ def namespaces():
 def test_a_link_cut_and_restored_repeats_no_run(namespaces, cluster, tmp_path):
     (here, there), set_link = namespaces
     diary = Diary(tmp_path / "study", seconds=0.01)
-    flags = (
-        "--workers",
-        0,
-        "--listen",
-        "tcp://192.0.2.1:5555",
-        "--set",
-        "pool.heartbeat_timeout=2",
-    )
+    diary.hold_after(1)
+    flags = ("--workers=0", "--listen=tcp://192.0.2.1:5555", "--set=pool.heartbeat_timeout=2")
     driver = cluster.run(diary.study, *flags, prefix=["ip", "netns", "exec", here])
     worker = cluster.worker(driver.address, prefix=["ip", "netns", "exec", there])
     after_more_runs(diary, 30, driver)
     waits = driver.err.read_text().count("Waiting for a worker")
     set_link("down")
+    diary.release()
     until(lambda: driver.err.read_text().count("Waiting for a worker") > waits)
     set_link("up")
     analysis = driver.analysis()

@@ -106,8 +106,8 @@ def test_nonsense_is_dropped_without_harm(cluster, tmp_path, monkeypatch):
             assert until(connection.receive) in Change
         with Connection(progress.address, None) as plain:  # no CURVE
             assert [plain.receive() for _ in range(3)] == [None] * 3
-        until(lambda: model.evaluate(Batch(np.ones((1, 2)))) and len(progress.said) > 1)
-    assert "protocol version 2, and this side version 1" in progress.said[1]
+        until(lambda: model.evaluate(Batch(np.ones((1, 2)))) and "Refused" in str(progress.said))
+    assert "protocol version 2, and this side version 1" in str(progress.said)
 
 
 def test_a_worker_refuses_a_driver_of_another_version(cluster):

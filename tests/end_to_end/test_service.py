@@ -82,6 +82,19 @@ def test_studies_share_the_pool_and_go_on_after_a_restart(desk, tmp_path):
     assert "cancelled" in desk.command("status", 1).stdout
 
 
+def test_a_cancelled_studys_runs_in_hand_are_kept(desk, tmp_path):
+    service, diary = desk.serve("--allow-code"), Diary(tmp_path / "study", seconds=0.2)
+    client = desk.client()
+    diary.hold_after(1)
+    submit(client, diary, "first")
+    until(lambda: len(diary.pids()) == 2)
+    client.ask(s.Cancel(1), s.Studies)
+    diary.release()
+    service.says(r"Study 1 \(study.toml\): cancelled")
+    rows = desk.command("export", "betalink-service").stdout.splitlines()[1:]
+    assert sorted(float(row.split(",")[0]) for row in rows) == sorted(diary.runs())
+
+
 def test_the_service_guards_itself(desk, tmp_path):
     desk.serve()
     client, diary = desk.client(), Diary(tmp_path / "study")

@@ -1,5 +1,6 @@
 """The store's file: opening it, locking it, and saying what is wrong with it."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from pathlib import Path
 
 FILE_NAME = "store.sqlite"
 FORMAT = 1
+_LONGEST_PATH = 500  # bytes; SQLite allows 512, less the ending of its log's name
 _APPLICATION = int.from_bytes(b"BLNK")
 _SCHEMA = f"""
 BEGIN;
@@ -91,6 +93,11 @@ def _explain(path: Path, error: Exception) -> str:
             return (
                 f"cannot write to {path}: the disk is full, over its quota or failing ({error}). "
                 "The runs stored so far are safe: make room, and the same command resumes"
+            )
+        case sqlite3.SQLITE_CANTOPEN if len(os.fsencode(path.resolve())) > _LONGEST_PATH:
+            return (
+                f"SQLite cannot open {path}, since its path passes {_LONGEST_PATH} bytes; "
+                "choose a shorter one with --out"
             )
         case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_PERM:
             return f"cannot open {path} for writing; check its permissions, or use another --out"

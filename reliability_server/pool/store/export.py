@@ -7,7 +7,7 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
@@ -52,32 +52,35 @@ def reading(folder: Path) -> Iterator[sqlite3.Connection]:
 
 
 def _connect_or_copy(path: Path, stack: ExitStack) -> sqlite3.Connection:
-    """A store that a run is using is read from a copy."""
+    """A store that a run is using, or that cannot be written to, is read from a copy."""
     try:
         return connect(path)
-    except sqlite3.OperationalError as error:
-        if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
-            raise
-        copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), FILE_NAME)
-        if not any(_copy(path, copy) for _ in range(_COPY_ATTEMPTS)):
+    except sqlite3.OperationalError:
+        try:
+            copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), FILE_NAME)
+            copied = any(_copy(path, copy) for _ in range(_COPY_ATTEMPTS))
+        except OSError as error:
+            raise StoreError(f"cannot take a temporary copy of {path}: {error.strerror}") from None
+        if not copied:
             raise
     return connect(copy)
 
 
 def _copy(path: Path, copy: Path) -> bool:
     """Until the log starts afresh, which changes its header, it holds every page that changed."""
+    log, log_copy = Path(f"{path}-wal"), Path(f"{copy}-wal")
 
-    def header() -> bytes:
-        with open(f"{path}-wal", "rb") as log:
-            return log.read(32)
+    def header() -> bytes | None:
+        with suppress(FileNotFoundError), log.open("rb") as file:
+            return file.read(32)
+        return None
 
-    try:
-        before = header()
-        for suffix in ("", "-wal"):
-            shutil.copyfile(f"{path}{suffix}", f"{copy}{suffix}")
-        return header() == before
-    except OSError:
-        return False
+    before = header()
+    shutil.copyfile(path, copy)
+    log_copy.unlink(missing_ok=True)
+    with suppress(FileNotFoundError):
+        shutil.copyfile(log, log_copy)
+    return header() == before
 
 
 def list_models(db: sqlite3.Connection) -> list[Entry]:

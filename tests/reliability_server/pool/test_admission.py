@@ -43,6 +43,10 @@ def test_bad_keys_and_names_are_refused(tmp_path):
         path.write_text(text)
         with pytest.raises(InputError, match="not a key file"):
             read_key(path)
+    (tmp_path / "driver.key").unlink()
+    with pytest.raises(InputError, match="another driver's"):
+        admission.make_keys(tmp_path)
+    assert not (tmp_path / "driver.key").exists()
     (tmp_path / "admitted.txt").write_text("\nworker short name")
     with pytest.raises(InputError, match="line 2"):
         admission.read_admitted(tmp_path)
@@ -52,6 +56,10 @@ def test_an_address_is_tcp_with_a_port():
     assert tcp_address("node1:5555") == tcp_address("tcp://node1:5555") == "tcp://node1:5555"
     for text in ("node1", "ipc:///a", "udp://a:1", "tcp://a:70000", "tcp://a:1;b:2"):
         with pytest.raises(InputError, match="tcp://HOST:PORT"):
+            tcp_address(text)
+    for text in ("tcp://*:5555", "tcp://node1:0", "tcp://node1:*"):
+        assert tcp_address(text, listening=True) == text
+        with pytest.raises(InputError, match="only for --listen"):
             tcp_address(text)
 
 

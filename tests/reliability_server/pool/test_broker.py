@@ -235,6 +235,24 @@ def test_a_late_answer_counts_unless_another_worker_has_the_job(taken_over):
     assert task.left == taken_over
 
 
+@pytest.mark.parametrize("missed", [False, True])
+def test_a_worker_that_returns_in_mid_batch_has_its_answer_taken(missed):
+    bench = Bench()
+    first, second = bench.join(), bench.join()
+    while bench.dispatch():
+        bench.reply(first), bench.reply(second)
+    task = bench.submit(bench.tenants[0], 50)
+    bench.dispatch()
+    run = bench.in_hand.pop(first)
+    if missed:
+        bench.lose(first)
+    bench.now += 60
+    bench.reply(second, seconds=60)
+    bench.dispatch()
+    bench.say(bench.join(), reply_to(run))
+    assert endings(task) == [(0, 0), (1, 10)] and first not in bench.broker.peers
+
+
 def test_a_worker_whose_model_differs_gets_no_work():
     bench = Bench()
     first, second = bench.join(), bench.join()

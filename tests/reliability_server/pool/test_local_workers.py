@@ -1,6 +1,7 @@
 """Real worker processes, started by the driver."""
 
 import os
+import shutil
 import signal
 import stat
 import subprocess
@@ -13,9 +14,11 @@ import pytest
 
 from protocol.errors import InputError
 from protocol.model import Batch, ModelSpec
+from reliability_server import Study
 from reliability_server.pool import router
 from reliability_server.pool.errors import PoolError
 from tests.pool_support import Cluster, Diary, Listener, is_alive, posix_only, until
+from tests.support import betalink
 
 HOLD_THE_GIL = "import ctypes; ctypes.PyDLL(None).sleep({})"
 
@@ -87,7 +90,8 @@ def test_runs_that_turn_slow_are_handed_back_one_by_one(tmp_path):
 
 
 def test_ctrl_c_never_falls_between_a_runs_arrival_and_its_storing(tmp_path):
-    kept = []
+    diary, kept = Diary(tmp_path), []
+    diary.hold_after(1)
 
     def keep(first, part):
         signal.raise_signal(signal.SIGINT)
@@ -95,7 +99,7 @@ def test_ctrl_c_never_falls_between_a_runs_arrival_and_its_storing(tmp_path):
 
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        with Diary(tmp_path).model() as model, pytest.raises(KeyboardInterrupt):
+        with diary.model() as model, pytest.raises(KeyboardInterrupt):
             model.evaluate(Batch(rows(100)), keep)
     finally:
         assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
@@ -132,8 +136,38 @@ def test_only_the_owner_can_reach_the_socket_and_nothing_is_left(tmp_path, monke
     with diary.model() as model:
         model.evaluate(Batch(rows(1)))
         assert (made[0] / "socket").is_socket() and stat.S_IMODE(made[0].stat().st_mode) == 0o700
-    assert not made[0].exists()
+    assert not any(folder.exists() for folder in made)
     until(lambda: not is_alive(diary.pids()[0]))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_names_that_are_not_utf_8_do_no_harm(tmp_path, monkeypatch):
+    diary = Diary(tmp_path / "caf\udce9", body="if a == 1: raise OSError('no caf\\udce9')")
+    with tempfile.TemporaryDirectory(suffix="\udce9") as short:
+        monkeypatch.setattr(tempfile, "tempdir", short)
+        with diary.model(results=diary.folder) as model:
+            outcome = model.evaluate(Batch(rows(2)))
+    assert outcome.values[0] == -1 and "no caf\\udce9" in outcome.errors[1]
+
+
+@posix_only
+def test_closed_standard_streams_do_no_harm(tmp_path):
+    diary = Diary(tmp_path, body="print('chatter')")
+    assert betalink("run", diary.study, preexec_fn=lambda: os.closerange(0, 3)).returncode == 0
+    assert Study.load(diary.study).run(1).analyses[0].reused == len(diary.runs())
+
+
+@posix_only
+def test_a_worker_that_cannot_be_restarted_is_told(tmp_path, capfd, monkeypatch):
+    made, make = [], router.private_folder
+    monkeypatch.setattr(router, "private_folder", lambda: made.append(make()) or made[-1])
+    with Diary(tmp_path, body="os._exit(1)").model() as model:
+        moved = made[0].rename(f"{made[0]}-moved")  # as a cleaner of /tmp might
+        with pytest.raises(PoolError, match="workers have ended"):
+            model.evaluate(Batch(rows(1)))
+    shutil.rmtree(moved)
+    printed = capfd.readouterr().err
+    assert "cannot start a process" in printed and "Traceback" not in printed
 
 
 def test_without_unix_sockets_local_workers_use_keys_of_their_own(tmp_path, monkeypatch):

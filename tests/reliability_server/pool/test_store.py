@@ -18,7 +18,7 @@ from reliability_server.pool.store import export, index
 from reliability_server.pool.store import store as store_module
 from reliability_server.pool.store.stored_model import StoredModel
 from reliability_server.progress import Progress
-from tests.pool_support import Diary
+from tests.pool_support import Diary, posix_only
 
 X = np.random.default_rng(0).normal(size=(500, 2))
 
@@ -154,6 +154,16 @@ def test_the_stored_hash_is_splitmix64():
 def test_a_second_run_on_one_folder_is_told_so(tmp_path):
     with open_store(tmp_path), pytest.raises(InputError, match="in use by another run"):
         open_store(tmp_path)
+
+
+@posix_only
+def test_a_path_too_long_for_sqlite_is_told_and_a_store_there_is_still_exported(tmp_path):
+    ask(tmp_path, Batch(X))
+    (deep := tmp_path.joinpath(*["long" * 50] * 3)).mkdir(parents=True)
+    (tmp_path / "store.sqlite").rename(deep / "store.sqlite")
+    with pytest.raises(InputError, match="choose a shorter one"):
+        open_store(deep)
+    assert len(exported(deep)) == 501  # from a copy, as where the folder is read-only
 
 
 def test_a_full_disk_is_told_and_harms_nothing(tmp_path):
