@@ -37,6 +37,8 @@ class _Slot:
     """One worker process, with a folder that goes when it does."""
 
     def __init__(self, orders: Orders) -> None:
+        if orders.address.startswith("ipc://"):  # without its file, a worker would wait for ever
+            os.stat(orders.address.removeprefix("ipc://"))
         self.folder = Path(mkdtemp(prefix="worker-", dir=orders.host.folder))
         own = replace(orders, host=replace(orders.host, folder=self.folder))
         context: Any = multiprocessing.get_context(START_METHOD)
@@ -75,8 +77,8 @@ def supervise(orders: Orders, count: int, lifeline: int | None = None) -> int:
                     time.sleep(max(0.0, slot.started + _RESTART_SECONDS - time.monotonic()))
                     slots.append(_Slot(orders))
     except OSError as error:
-        place = f" in {orders.host.folder}" if error.filename else ""
-        log(f"cannot start a process{place}: {error.strerror}. Make room, or take fewer workers")
+        remedy = f"check {orders.host.folder} and its disk" if error.filename else "take fewer"
+        log(f"cannot start a process: {error.strerror}; {remedy}")
         return CANNOT_START
     finally:
         _end(slots)

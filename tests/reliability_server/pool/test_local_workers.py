@@ -1,7 +1,6 @@
 """Real worker processes, started by the driver."""
 
 import os
-import shutil
 import signal
 import stat
 import subprocess
@@ -21,6 +20,14 @@ from tests.pool_support import Cluster, Diary, Listener, is_alive, posix_only, u
 from tests.support import betalink
 
 HOLD_THE_GIL = "import ctypes; ctypes.PyDLL(None).sleep({})"
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """The pool's temporary folders, with the socket's first."""
+    folders, make = [], router.private_folder
+    monkeypatch.setattr(router, "private_folder", lambda: folders.append(make()) or folders[-1])
+    return folders
 
 
 def rows(count):
@@ -128,10 +135,8 @@ def test_what_cannot_be_sent_is_named(tmp_path):
 
 
 @posix_only
-def test_only_the_owner_can_reach_the_socket_and_nothing_is_left(tmp_path, monkeypatch):
-    diary, made = Diary(tmp_path), []
-    make = router.private_folder
-    monkeypatch.setattr(router, "private_folder", lambda: made.append(make()) or made[-1])
+def test_only_the_owner_can_reach_the_socket_and_nothing_is_left(tmp_path, monkeypatch, made):
+    diary = Diary(tmp_path)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / ("long" * 30)))
     with diary.model() as model:
         model.evaluate(Batch(rows(1)))
@@ -158,14 +163,11 @@ def test_closed_standard_streams_do_no_harm(tmp_path):
 
 
 @posix_only
-def test_a_worker_that_cannot_be_restarted_is_told(tmp_path, capfd, monkeypatch):
-    made, make = [], router.private_folder
-    monkeypatch.setattr(router, "private_folder", lambda: made.append(make()) or made[-1])
+def test_a_worker_that_cannot_be_restarted_is_told(tmp_path, capfd, made):
     with Diary(tmp_path, body="os._exit(1)").model() as model:
-        moved = made[0].rename(f"{made[0]}-moved")  # as a cleaner of /tmp might
+        (made[0] / "socket").unlink()  # as a cleaner of /tmp might
         with pytest.raises(PoolError, match="workers have ended"):
             model.evaluate(Batch(rows(1)))
-    shutil.rmtree(moved)
     printed = capfd.readouterr().err
     assert "cannot start a process" in printed and "Traceback" not in printed
 
