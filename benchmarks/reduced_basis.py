@@ -1,9 +1,9 @@
 """The cost of a sample beside OpenSeesPy, CalculiX and OpenTURNS, each on one core.
 
 All times are processor seconds, summed over the processes involved. Betalink's are those of a
-whole study through one worker and the store: the worker's start-up, the field's expansion, the
-search for the design point and the training are in them. The peers' leave out their set-up.
-For the bridge, where it weighs, Betalink's start-up has a row of its own.
+study through one worker and the store, with the search for the design point and the training.
+The peers' leave out their set-up, so Betalink's are given both with and without its start-up,
+which is the time of the same study with next to no samples.
 """
 
 import argparse
@@ -68,9 +68,12 @@ def betalink(path, method, samples, overrides=None):
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
+def sized(across, down, terms=50):
+    return {"model.mesh.x.cells": across, "model.mesh.y.cells": down, "fields.E.terms": terms}
+
+
 def importance_sampling(across, down, samples, terms=50):
-    sizes = {"model.mesh.x.cells": across, "model.mesh.y.cells": down, "fields.E.terms": terms}
-    return betalink(STUDY, "importance_sampling", samples, sizes)
+    return betalink(STUDY, "importance_sampling", samples, sized(across, down, terms))
 
 
 def each_solve(across, down, rounds):
@@ -132,8 +135,11 @@ def table(heading, rows):
 def compare(samples, runs):
     columns = dict(each_solve(*size, rounds) for size, rounds in zip(SIZES, (15, 3), strict=True))
     ours, full = f"Betalink, {samples:,} importance samples", "Betalink, a full solve"
-    for times, run in zip(columns.values(), runs, strict=True):
-        times[ours] = run["seconds"] / samples
+    whole = "the same with start-up and the report"
+    for times, run, size in zip(columns.values(), runs, SIZES, strict=True):
+        idle = betalink(STUDY, "monte_carlo", 1, sized(*size))
+        times[ours] = (run["seconds"] - idle["seconds"]) / samples
+        times[whole] = run["seconds"] / samples
     each = list(columns.values())
     rows = [[name, *(f"{1e3 * times[name]:,.2f}" for times in each)] for name in each[0]]
     rows.append(["full solves among them", *(f"{r['full']:,} of {r['runs']:,}" for r in runs)])

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.plain_skfem import DEPTH, FOOTING, POISSON, PRESSURE, WIDTH
 
 BRIDGE = Path(__file__).parent.parent / "examples" / "opensees_bridge" / "truss.py"
-SYSTEMS = ("BandSPD", "ProfileSPD", "SparseSYM", "UmfPack")
+SYSTEMS = ("BandSPD", "ProfileSPD", "SparseSYM", "UmfPack", "Mumps")
 
 
 class Grid:

@@ -25,6 +25,11 @@ def size_for(snapshots: int) -> int:
     return max(snapshots // 2, 1)
 
 
+def rows_for(moduli: int, snapshots: int) -> int:
+    """How many runs go together: more where the interpreter would outweigh the arithmetic."""
+    return REDUCED_ROWS * min(max(200_000 // (moduli * snapshots), 1), 4)
+
+
 def levels(
     affine: Affine, readouts: Sequence[Readout], field_entries: int, direct: Direct | None
 ) -> list[dict[str, Any]]:
@@ -61,7 +66,9 @@ def levels(
         training += snapshots * problems * (solve + 4 * strain * _ENTRY + _SINGLE)
         training += 0 if found else 3 * factor + 8 * solve + 30 * strain * _ENTRY + 0.02
         work = (snapshots * problems + 3 * max(counts)) * (affine.rows + unknowns)
-        work += (snapshots + 4 * REDUCED_ROWS) * (affine.count + sum(forces + imposed))
+        work += (snapshots + 4 * rows_for(affine.count, snapshots)) * (
+            affine.count + sum(forces + imposed)
+        )
         found.append(
             {
                 "snapshots": snapshots,

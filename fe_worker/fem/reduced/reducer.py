@@ -9,12 +9,9 @@ from fe_worker.fem.batches.readout import Readout
 from fe_worker.fem.batches.samples import Samples
 from fe_worker.fem.reduced.basis import Basis, Snapshot
 from fe_worker.fem.reduced.bounds import bounded_values
-from fe_worker.fem.reduced.costs import SNAPSHOTS, size_for
+from fe_worker.fem.reduced.costs import SNAPSHOTS, rows_for, size_for
 from fe_worker.fem.reduced.frame import Frame
 from protocol.arrays import Floats
-from protocol.model import REDUCED_ROWS
-
-_FEW_MODULI = 500  # below, the interpreter takes longer over some rows than the arithmetic
 
 
 class Reducer:
@@ -47,7 +44,7 @@ class Reducer:
         if basis is None:
             return values, bounds
         # A dense product gives a row the same digits only among as many other rows.
-        count = REDUCED_ROWS * (4 if self.affine.count < _FEW_MODULI else 1)
+        count = rows_for(self.affine.count, len(snapshots))
         for start in range(0, len(x), count):
             rows = np.minimum(np.arange(start, start + count), len(x) - 1)
             values[rows], bounds[rows] = bounded_values(basis, self.samples_of(x[rows]))
