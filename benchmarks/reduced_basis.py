@@ -52,6 +52,8 @@ def run_here(path, overrides):
         resource.getrusage(who).ru_maxrss * unit
         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     )
+    if (status := Path("/proc/self/status")).exists():  # Linux's ru_maxrss takes in the parent's
+        driver = int(status.read_text().split("VmHWM:")[1].split()[0]) * unit
     (result,) = results.analyses
     figures = {"seconds": seconds, "driver": driver, "worker": worker, "pf": result.pf}
     print(

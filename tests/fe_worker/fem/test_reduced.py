@@ -38,7 +38,7 @@ def test_the_bound_holds(name, seed, cov, training, snapshots, data):
     assert (abs(values - single_solves(model, x)[:, columns]) <= bounds).all()
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["plane strain", "solid", "heat", "truss", "frame"])
 def test_every_bound_falls_as_the_basis_grows_and_is_no_wild_guess(name):
     model, rng = solver(name), np.random.default_rng(0)
     x, snapshots = draw(model, 20, 0.2, rng), draw(model, 96, 0.2, rng)
