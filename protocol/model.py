@@ -95,6 +95,8 @@ class Description:
     # What decides the responses beside the table and its files, such as the solver's version.
     # None where that cannot be known: runs stored by an earlier command are then not reused.
     version: str | None = ""
+    # The means and constants that shaped the model at set-up, and so bear on every run.
+    anchors: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

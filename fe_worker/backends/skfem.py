@@ -31,14 +31,16 @@ class SkfemBackend(Backend):
         self.shortcuts = Shortcuts(self.model, self.responses) if exact else None
         with np.errstate(all="ignore"):
             self.vectorised = self.shortcuts is not None and self.shortcuts.direct is not None
+        inputs = self.model.inputs
         self.description = Description(
-            inputs=self.model.inputs.scalars,
+            inputs=inputs.scalars,
             responses=tuple(self.responses),
             fields=setup.sites,
             gradients=("auto", "adjoint", "direct"),
             precision=setup.precision,
             operations=("picture", "galerkin", *["reduce"] * exact),
             warnings=setup.warnings,
+            anchors={name: float(inputs.values[name]) for name in sorted(inputs.placing)},
         )
         self._static = any(response.static for response in self.responses.values())
         self._notices: dict[Notice, None] = {}

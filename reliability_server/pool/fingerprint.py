@@ -23,6 +23,7 @@ def fingerprint_of(
         "backend": [loaded.backend, description.version],
         "files": loaded.files,
         "inputs": sorted(description.inputs),
+        "anchors": description.anchors,
         "responses": description.responses,
         "fields": {name: _outline(fields[name]) for name in description.fields},
     }

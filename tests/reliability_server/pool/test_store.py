@@ -9,7 +9,7 @@ import pytest
 
 from protocol.errors import InputError
 from protocol.messages import Loaded
-from protocol.model import Batch, Description, FieldBasis, FieldSite, Notice, Outcome
+from protocol.model import Batch, Description, FieldBasis, FieldSite, ModelSpec, Notice, Outcome
 from reliability_server.pool.errors import PoolError
 from reliability_server.pool.fingerprint import fingerprint_of
 from reliability_server.pool.hashing import hash_rows, scramble
@@ -260,3 +260,20 @@ def test_a_changed_model_reuses_nothing_and_destroys_nothing(tmp_path):
         with diary.model(spec=spec, results=tmp_path) as model:
             assert np.array_equal(model.evaluate(Batch(x)).values[:, 0], X[:, 0] + sign * X[:, 1])
             assert model.reused == reused
+
+
+def test_a_mesh_set_up_at_another_size_is_another_model(tmp_path):
+    """A point given in numbers moves with the material, so the size at set-up decides which."""
+    bar = {
+        "backend": "skfem",
+        "physics": "truss",
+        "mesh": {"x": {"from": 0, "to": "length", "cells": 4}},
+        "materials": [{"young": 1, "area": 1}],
+        "supports": [{"on": "left", "fix": ["x"]}],
+        "loads": [{"on": "right", "force": [1]}],
+        "responses": {"u": {"displacement": "x", "at": [1]}},
+    }
+    for length, stretch in [(2.0, 2.0), (4.0, 1.0)]:
+        spec = ModelSpec(bar, constants={"length": length})
+        with Diary(tmp_path).model(spec=spec, results=tmp_path) as model:
+            assert model.evaluate(Batch(np.array([[4.0]]))).values[0, 0] == pytest.approx(stretch)
