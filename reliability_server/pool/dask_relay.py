@@ -84,4 +84,15 @@ def _exchange(relay: _Relay, messages: list[bytes]) -> bytes | None:
             greeting, relay.greeting = relay.greeting, None
             return greeting
         router.check()
+        if _is_cancelled():
+            break
     return None
+
+
+def _is_cancelled() -> bool:
+    """Dask cannot end a task whose driver has gone, and the task's ticket keeps the relay alive."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+    return task is None or task.state == "cancelled"

@@ -38,7 +38,7 @@ def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
         assert list(outcome.errors) == [3] and outcome.values[8] == 8
         assert client.nthreads() == workers
 
-        # A killed driver leaves no process behind.
+        # A killed driver leaves no process behind, even in mid-run.
         diary.hold_after(20)
         diary.path.write_text("")
         driver = cluster.run(diary.study, "--dask", dask.scheduler_address, "--no-store")
