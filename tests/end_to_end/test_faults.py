@@ -9,6 +9,7 @@ import secrets
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from collections import Counter
 from contextlib import suppress
@@ -20,6 +21,20 @@ from tests.pool_support import Cluster, Diary, is_alive, numbers, posix_only, qu
 from tests.support import betalink, require
 
 pytestmark = posix_only
+
+# One line of input starts the command and the next kills it. Forking spares it the imports.
+AGAIN_AND_AGAIN = """
+import os, sys
+import reliability_server.cli.commands, reliability_server.pool.opening
+import reliability_server.methods.monte_carlo, reliability_server.study.api
+del sys.argv[1]
+while sys.stdin.readline():
+    if not (driver := os.fork()):
+        sys.exit(reliability_server.cli.main())
+    sys.stdin.readline()
+    os.kill(driver, 9)
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+"""
 
 
 @pytest.fixture
@@ -74,15 +89,19 @@ def test_workers_killed_stopped_and_restarted_at_random_change_nothing(cluster, 
 def test_a_driver_killed_at_twenty_moments_repeats_only_the_runs_in_flight(cluster, tmp_path):
     diary = Diary(tmp_path / "study", seconds=0.01, cov=0.033, vectorised=True)
     rng = random.Random(20)
-    for kill in range(20):
-        diary.hold_after(len(diary.runs()) + 30)
-        driver = cluster.run(diary.study, "--workers", 2)
-        if kill % 4:
-            after_more_runs(diary, rng.randint(1, 100), driver)
-        time.sleep(rng.uniform(0, 0.1 if kill % 4 else 0.8))  # some while it starts, or replays
-        driver.kill()
-        assert driver.wait() == -signal.SIGKILL
-        until(lambda: not any(map(is_alive, diary.pids())))
+    forking = {"prefix": [sys.executable, "-c", AGAIN_AND_AGAIN], "stdin": subprocess.PIPE}
+    drivers = cluster.run(diary.study, "--workers", 2, bufsize=0, **forking)
+    with drivers.stdin as orders:
+        for kill in range(1, 21):
+            diary.hold_after(len(diary.runs()) + 30)
+            orders.write(b"start\n")
+            if kill % 4:
+                after_more_runs(diary, rng.randint(1, 100), drivers)
+            time.sleep(rng.uniform(0, 0.1 if kill % 4 else 0.5))  # some while it starts, or replays
+            orders.write(b"kill\n")
+            until(lambda kill=kill: drivers.out.read_text().count("\n") >= kill)
+            until(lambda: not any(map(is_alive, diary.pids())))
+    assert drivers.out.read_text().split() == [str(-signal.SIGKILL)] * 20
     diary.release()
     analysis = run_here(diary)
     assert numbers(analysis) == quiet_numbers(diary) and analysis["reused"] > 0
