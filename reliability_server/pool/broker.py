@@ -19,14 +19,18 @@ _MOST_DEATHS_IN_LATER_SET_UP = 20  # of a model that has been set up before
 
 
 class Broker:
-    def __init__(self, numbers: Iterator[int], local: int, open_door: bool) -> None:
-        """`numbers` name the jobs. `local` workers are expected, and others if `open_door`."""
+    def __init__(self, numbers: Iterator[int], local: int, open_door: bool, silence: float) -> None:
+        """`numbers` name the jobs. `local` workers are expected, and others if `open_door`.
+
+        A worker is lost after `silence` seconds without a heartbeat.
+        """
         self.peers: dict[bytes, Peer] = {}
         self.tenants: dict[int, Tenant] = {}
         self.outbox: list[tuple[bytes, m.Message]] = []
         self._numbers = numbers
         self._local = local
         self._open_door = open_door
+        self._silence = silence
         self._idle: dict[bytes, Peer] = {}
 
     # From the studies.
@@ -85,7 +89,7 @@ class Broker:
             limit = _time_limit(job)
             if not blame:
                 job.task.orphan(job.number, job.piece)
-            elif limit is not None and 0 <= now - job.started - limit <= _NOTICED_WITHIN:
+            elif limit is not None and self._met_limit(job, now - job.started, limit):
                 job.task.timed_out(job.piece, limit)
             else:
                 job.task.died(job.number, job.piece)
@@ -155,6 +159,11 @@ class Broker:
         if piece.rows < task.rows:
             request = replace(request, x=request.x[piece.start : piece.stop])
         return m.Run(number, model, request)
+
+    def _met_limit(self, job: Job, elapsed: float, limit: float) -> bool:
+        """Where a link cut early in the job would be missed just now, it takes a second loss."""
+        may_be_the_link = self._silence <= elapsed < 4 * self._silence and not job.piece.deaths
+        return 0 <= elapsed - limit <= _NOTICED_WITHIN and not may_be_the_link
 
     def _release(self, peer: Peer, job: Job, now: float) -> None:
         peer.job = None

@@ -4,6 +4,7 @@ So Dask gets the same jobs as any pool, and a lost worker is handled the same wa
 """
 
 import itertools
+import math
 import queue
 import secrets
 import threading
@@ -39,6 +40,7 @@ class _Station:
 
 class DaskLink:
     local = 0
+    silence = math.inf  # that is left to Dask
 
     def __init__(self, cluster: Any, table: PoolTable, backend: object) -> None:
         self.notices: list[str] = []

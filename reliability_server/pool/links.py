@@ -16,6 +16,7 @@ class Link(Protocol):
 
     local: int  # how many workers it has started itself
     door: str | None  # where other workers can join, if they can
+    silence: float  # seconds after which it drops a silent peer
     notices: list[str]  # for the user; the pool drains it
 
     def send(self, address: bytes, data: bytes, wants_reply: bool = False) -> bool:

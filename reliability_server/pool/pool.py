@@ -40,7 +40,7 @@ class Pool:
         self.link = link
         # No number of an earlier driver comes again, so a worker's old answer fits no new job.
         self.numbers = itertools.count(secrets.randbits(52))
-        self.broker = Broker(self.numbers, link.local, link.door is not None)
+        self.broker = Broker(self.numbers, link.local, link.door is not None, link.silence)
         self.lock = threading.Lock()  # for the broker and all that it holds
         self.supplies: dict[int, Supplies] = {}
         self.notices: list[str] = []  # about no study in particular; the pool's owner drains it

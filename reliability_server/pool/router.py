@@ -42,6 +42,7 @@ class Router:
     ) -> None:
         self.local = local
         self.door: str | None = None
+        self.silence = table.heartbeat_timeout
         self.notices: list[str] = []
         self._workers: LocalWorkers | None = None
         self._doorkeeper: Doorkeeper | None = None

@@ -23,7 +23,7 @@ class Bench:
     """A broker, and what each worker has been told to do."""
 
     def __init__(self, time_limit=None, retries=0, studies=1, local=0):
-        self.broker = Broker(itertools.count(100), local, open_door=True)
+        self.broker = Broker(itertools.count(100), local, open_door=True, silence=30.0)
         self.now, self.retries = 0.0, retries
         self.names = (str(n).encode() for n in itertools.count())
         self.in_hand = {}
@@ -40,6 +40,13 @@ class Bench:
     def join(self):
         self.say(address := next(self.names), m.Hello("w"))
         return address
+
+    def prepared(self, count):
+        addresses = [self.join() for _ in range(count)]
+        while self.dispatch():
+            for address in addresses:
+                self.reply(address)
+        return addresses
 
     def say(self, address, message):
         self.broker.receive(address, message, False, self.now)
@@ -223,9 +230,7 @@ def test_a_deadly_row_is_found_in_three_deaths():
 @pytest.mark.parametrize("taken_over", [False, True])
 def test_a_late_answer_counts_unless_another_worker_has_the_job(taken_over):
     bench = Bench()
-    first, second = bench.join(), bench.join()
-    while bench.dispatch():
-        bench.reply(first), bench.reply(second)
+    bench.prepared(2)
     task = bench.submit(bench.tenants[0], 1)
     ((address, run),) = bench.dispatch()
     bench.lose(address)
@@ -238,9 +243,7 @@ def test_a_late_answer_counts_unless_another_worker_has_the_job(taken_over):
 @pytest.mark.parametrize("missed", [False, True])
 def test_a_worker_that_returns_in_mid_batch_has_its_answer_taken(missed):
     bench = Bench()
-    first, second = bench.join(), bench.join()
-    while bench.dispatch():
-        bench.reply(first), bench.reply(second)
+    first, second = bench.prepared(2)
     task = bench.submit(bench.tenants[0], 50)
     bench.dispatch()
     run = bench.in_hand.pop(first)
@@ -251,6 +254,18 @@ def test_a_worker_that_returns_in_mid_batch_has_its_answer_taken(missed):
     bench.dispatch()
     bench.say(bench.join(), reply_to(run))
     assert endings(task) == [(0, 0), (1, 10)] and first not in bench.broker.peers
+
+
+@pytest.mark.parametrize(("limit", "losses"), [(10.0, 1), (30.0, 2), (600.0, 1)])
+def test_a_cut_link_is_not_taken_for_the_time_limit(limit, losses):
+    bench = Bench(limit)
+    bench.prepared(2)
+    task = bench.submit(bench.tenants[0], 1)
+    for _ in range(losses):
+        ((address, _run),) = bench.dispatch()
+        bench.now += limit + 2
+        bench.lose(address)
+    assert "time limit" in endings(task)[0][1]
 
 
 def test_a_worker_whose_model_differs_gets_no_work():
