@@ -34,6 +34,11 @@ _CUT_SHORT = Notice(
     "The search for failure regions was cut short, so one may be missing and Pf too low. "
     "Raise max_evaluations, or compare with the method subset.",
 )
+_DROWNED = Notice(
+    "regions_missed",
+    "Most probes failed, and some of those failures led to no design point, so a failure mode may "
+    "hide among them and Pf be too low. Give the modes as a system, or compare with subset.",
+)
 _FAILED_PROBES = Notice(
     "failed_probes",
     "The model gave no value at some probes that were not far out. No sample met such inputs, but "
@@ -71,7 +76,9 @@ class Scout:
         return 1 if self.g.exact_gradients else self.g.dimension
 
     def doubts(self) -> tuple[Notice, ...]:
-        return (*[_CUT_SHORT] * self.cut_short, *[_FAILED_PROBES] * self._near_failed_runs)
+        drowned = len(self.strays) > 0 and 2 * self.surprises > self.probed
+        missed = [_CUT_SHORT] if self.cut_short else [_DROWNED] * drowned
+        return (*missed, *[_FAILED_PROBES] * self._near_failed_runs)
 
     def survey(self) -> None:
         """The search for all design points that `form` makes."""

@@ -103,3 +103,10 @@ def test_a_model_that_breaks_down_as_often_as_it_fails_is_not_passed_over():
 @pytest.mark.parametrize("text", ["max(0, 3 - u1)", "1e300 * (3 - u1)"])
 def test_a_plateau_at_zero_and_huge_values(text):
     assert run(limit_state(text, 2)).pf == pytest.approx(ndtr(-3), rel=0.175)
+
+
+def test_a_mode_that_another_drowns_in_the_probes_is_found_or_warned_of():
+    problem = HELD_OUT["hidden beside concave, 30"]
+    result = run(problem.limit_state(), seed=10013)
+    warned = "regions_missed" in [warning.code for warning in result.warnings]
+    assert warned or result.pf == pytest.approx(problem.pf, rel=0.175)
