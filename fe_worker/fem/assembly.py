@@ -40,6 +40,11 @@ class Assembler:
             room -= entries if fits and not form.uniform else 0
             (self._kept if fits else self._integrated).append(form)
 
+    @property
+    def has_whole_operator(self) -> bool:
+        """Whether `operator` covers every form: none was too large to keep."""
+        return not self._integrated
+
     def entries(self, sample: Sample) -> Floats:
         if sample.shape.nominal and self._kept:
             entries, others = (

@@ -34,8 +34,9 @@ def export(
     with plain_endings():
         from reliability_server.pool.store import export as stored
         from reliability_server.pool.store.database import FILE_NAME
+        from reliability_server.study.folder import find_results
 
-        with stored.reading(_results_folder(results)) as db:
+        with stored.reading(find_results(results)) as db:
             entries = [e for e in stored.list_models(db) if e.fingerprint.startswith(model)]
             if list_only:
                 for entry in entries:
@@ -55,11 +56,3 @@ def export(
                     stored.write_csv(db, entries[0], file, gradients)
             except OSError as error:
                 raise InputError(f"cannot write {out}: {error.strerror}") from None
-
-
-def _results_folder(path: Path) -> Path:
-    if not path.exists():
-        raise InputError(f"there is no {path}; name a study file or a results folder")
-    if path.is_dir():
-        return path
-    return path.parent if path.suffix == ".sqlite" else path.with_suffix(".results")

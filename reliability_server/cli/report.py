@@ -5,7 +5,6 @@ from typing import Annotated
 
 from typer import Argument
 
-from protocol.errors import InputError
 from reliability_server.cli.exits import plain_endings
 
 
@@ -23,21 +22,8 @@ def report(
     """
     with plain_endings():
         from reliability_server.report.files import rebuild_report
+        from reliability_server.study.folder import find_results
         from reliability_server.summary import printable
 
-        for path in rebuild_report(_results_folder(study)):
+        for path in rebuild_report(find_results(study)):
             print(printable(str(path)))
-
-
-def _results_folder(path: Path) -> Path:
-    from reliability_server.study.folder import RECORD, REPORT, RESULTS
-
-    if path.is_dir():
-        return path
-    if path.name in (RESULTS, RECORD, REPORT):
-        return path.parent
-    if not (place := path.with_name(f"{path.stem}.results")).is_dir():
-        raise InputError(
-            f"there are no results in {place}; run the study first, or name the folder of its --out"
-        )
-    return place

@@ -13,6 +13,19 @@ REPORT = "report.html"
 RECORD = "report.npz"  # what the report is rebuilt from, beside the results
 
 
+def find_results(path: Path) -> Path:
+    """The results folder that a user means by a study file, the folder, or a file in it."""
+    if path.is_dir():
+        return path
+    if path.name in (RESULTS, RECORD, REPORT) or path.suffix == ".sqlite":
+        return path.parent
+    if not (folder := path.with_name(f"{path.stem}.results")).is_dir():
+        raise InputError(
+            f"there are no results in {folder}; run the study first, or name its --out folder"
+        )
+    return folder
+
+
 def prepare(folder: Path) -> None:
     """Make the folder, or refuse before any run is spent."""
     try:

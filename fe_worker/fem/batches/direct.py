@@ -29,7 +29,7 @@ _CHUNK = 2**19  # numbers in a work array
 def is_small(model: Model) -> bool:
     if len(model.supports.free) > _MOST_UNKNOWNS or not isinstance(model.solver, Banded):
         return False
-    return model.solver.flops <= _MOST_FLOPS
+    return model.solver.flops <= _MOST_FLOPS and model.assembler.has_whole_operator
 
 
 class Direct:
