@@ -96,7 +96,7 @@ def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
 
 
 def _holds(interval: Interval, number: float) -> Any:
-    return (interval.low <= number) & (number <= interval.high)
+    return np.logical_and(interval.low <= number, number <= interval.high)
 
 
 def _holds_one_of(interval: Interval, first: float, period: float) -> Any:
