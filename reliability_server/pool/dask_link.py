@@ -3,7 +3,10 @@
 So Dask gets the same jobs as any pool, and a lost worker is handled the same way.
 """
 
+import asyncio
+import concurrent.futures
 import itertools
+import logging
 import math
 import queue
 import secrets
@@ -22,7 +25,11 @@ from reliability_server.pool.settings import PoolTable
 
 _CONNECT_SECONDS = 10
 _SURVEY_SECONDS = 0.5
-_STOP_SECONDS = 1.0
+_STOP_SECONDS = 0.75
+
+
+# A task's one result, or nothing if the task has failed.
+_Reply = list[bytes | None]
 
 
 @dataclass(eq=False)
@@ -44,14 +51,16 @@ class DaskLink:
 
     def __init__(self, cluster: Any, table: PoolTable, backend: object) -> None:
         self.notices: list[str] = []
-        self._stack = ExitStack()
-        self._client = _connect(cluster, self._stack)
+        with ExitStack() as stack:
+            self._client = _connect(cluster, stack)
+            self._stack = stack.pop_all()
         self.door: str | None = f"the Dask scheduler {self._client.scheduler.address}"
         self._arguments = (m.VERSION, table.threads, backend)
         self._names = (f"betalink-{secrets.token_hex(8)}-{n}" for n in itertools.count())
         self._stations: dict[str, _Station] = {}
         self._by_address: dict[bytes, _Station] = {}
-        self._done: queue.SimpleQueue[tuple[_Station, Any] | None] = queue.SimpleQueue()
+        self._done: queue.SimpleQueue[tuple[_Station, Any, _Reply] | None] = queue.SimpleQueue()
+        self._fetches: set[concurrent.futures.Future[None]] = set()
         self._surveyed = 0.0
 
     def send(self, address: bytes, data: bytes, wants_reply: bool = False) -> bool:
@@ -104,6 +113,7 @@ class DaskLink:
         telling.join(_STOP_SECONDS)
         for station in self._stations.values():
             self._forget(station)
+        concurrent.futures.wait(self._fetches.copy(), _STOP_SECONDS)
         self._stack.close()
 
     def _stop_relays(self) -> None:
@@ -123,16 +133,29 @@ class DaskLink:
     def _submit(self, station: _Station) -> None:
         messages, station.waiting = _Sealed(station.waiting), []
         station.future = self._pinned(station.worker, dask_relay.exchange, station.ticket, messages)
-        station.future.add_done_callback(lambda future: self._done.put((station, future)))
+        fetch = asyncio.run_coroutine_threadsafe(
+            self._fetch(station, station.future), self._client.loop.asyncio_loop
+        )
+        self._fetches.add(fetch)
+        fetch.add_done_callback(self._fetches.discard)
 
-    def _collect(self, station: _Station, future: Any) -> Delivery | None:
+    async def _fetch(self, station: _Station, future: Any) -> None:
+        """Runs in Dask's loop, since a reply whose worker has just died never comes.
+
+        That wait ends when the future is released. "skip" keeps Dask from logging it as a fault.
+        """
+        reply: _Reply = []
+        with suppress(Exception):  # the survey tells of a lost scheduler
+            reply = await self._client.gather([future], errors="skip", asynchronous=True)
+        self._done.put((station, future, reply))
+
+    def _collect(self, station: _Station, future: Any, reply: _Reply) -> Delivery | None:
         if future is not station.future:
             return None
         station.future = None
-        try:
-            data = future.result(timeout=_CONNECT_SECONDS)
-        except Exception as error:
+        if not reply:
             if station.ticket.status == "error":
+                error = station.ticket.exception()
                 station.broken = f"{error}; install the same release of Betalink on it"
                 self.notices.append(
                     f"The Dask worker {station.worker} gets no work: {station.broken}"
@@ -140,6 +163,7 @@ class DaskLink:
             else:  # the next survey starts afresh, if the worker is still there
                 self._forget(self._stations.pop(station.worker))
             return None
+        (data,) = reply
         if data is None:
             self._by_address.pop(station.address, None)
             station.address, station.waiting = b"", []
@@ -152,7 +176,10 @@ class DaskLink:
 
     def _forget(self, station: _Station) -> None:
         self._by_address.pop(station.address, None)
-        station.future = station.ticket = None  # Dask drops a task that nobody holds
+        for future in (station.future, station.ticket):
+            if future is not None:
+                future.release()  # Dask drops a task that nobody holds
+        station.future = station.ticket = None
 
 
 class _Sealed(list[bytes]):
@@ -168,6 +195,10 @@ def _connect(cluster: Any, stack: ExitStack) -> Any:
         if cluster.status != "running" or cluster.asynchronous:
             raise InputError("the Dask client must be open, and not asynchronous")
         return cluster
+    # Our own client would log a lost scheduler with tracebacks. The survey says it in a line.
+    for logger in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
     try:
         connect: Any = Client
         return stack.enter_context(connect(cluster, timeout=_CONNECT_SECONDS, set_as_default=False))

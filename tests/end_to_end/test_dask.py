@@ -1,6 +1,7 @@
 """A Dask cluster of real processes on loopback."""
 
 import json
+import os
 from importlib.util import find_spec
 
 import numpy as np
@@ -17,6 +18,9 @@ pytestmark = posix_only
 def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
     require(find_spec("distributed"), "Dask")
     from distributed import Client, LocalCluster
+
+    def die_when_asked_for_a_result(dask_worker):
+        dask_worker.handlers["get_data"] = lambda *_, **__: os._exit(1)
 
     diary = Diary(tmp_path / "study", seconds=0.002, cov=0.06)
     local = json.loads(Study.load(diary.study).run(4, store=False).to_json())["analyses"][0]
@@ -46,16 +50,29 @@ def test_dask_gives_the_local_pools_results_whatever_it_loses(tmp_path):
         driver.kill()
         until(lambda: not any(map(is_alive, diary.pids() + deadly.pids())))
 
-        # By address, with a Dask worker killed on the way.
+        # By address. One Dask worker is killed in mid-run, and one as it hands over a reply.
         diary.path.write_text("")
         driver = cluster.run(diary.study, "--dask", dask.scheduler_address)
         until(lambda: len(diary.pids()) == 2)
-        next(iter(dask.workers.values())).process.process._process.kill()
+        first, second = dask.workers.values()
+        client.run(die_when_asked_for_a_result, workers=[second.worker_address])
+        first.process.process._process.kill()
         assert len(set(diary.runs())) < local["evaluations"]
         diary.release()
         assert numbers(driver.analysis()) == numbers(local)
-        assert len(diary.pids()) <= 3  # one set-up for each Dask worker, and for its successor
+        assert len(diary.pids()) <= 4  # one set-up for each Dask worker, and for its successor
         until(lambda: not any(map(is_alive, diary.pids())))
+
+        # A lost scheduler is told in a line.
+        diary.hold_after(20)
+        diary.path.write_text("")
+        driver = cluster.run(diary.study, "--dask", dask.scheduler_address, "--no-store")
+        until(diary.pids)
+        client.close()
+        dask.close()
+        assert driver.wait(200) == 3
+        assert "lost the Dask scheduler" in driver.err.read_text()
+        assert "Traceback" not in driver.err.read_text()
 
 
 def test_dask_and_local_workers_do_not_mix(tmp_path):
