@@ -20,7 +20,7 @@ from reliability_server.guided.descents import descend, suspects
 from reliability_server.guided.guide import Guide
 from reliability_server.guided.walks import walk
 from reliability_server.surrogates.choosing import furthest_from
-from reliability_server.surrogates.classifier import parts_of
+from reliability_server.surrogates.modes import parts_of
 
 MOST_ROUNDS = 12  # of probes
 _MOST_REGIONS = 150

@@ -3,7 +3,7 @@
 import numpy as np
 
 from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.surrogates.classifier import parts_of
+from reliability_server.surrogates.modes import parts_of
 
 _PILOT = 12
 

@@ -4,19 +4,12 @@ import numpy as np
 
 from protocol.arrays import Floats, Ints
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.surrogates.modes import parts_of
 from reliability_server.surrogates.warped import Warped, fit_forms, trend_of
 
 _RETUNING_GROWTH = 1.08  # the hyperparameters are fitted again once the runs have grown by this
 _RECENT = 6  # runs, whose errors of prediction correct the stated ones
 _LARGEST_SCORE = 1e6
-
-
-def parts_of(g: LimitState) -> dict[str, LimitState]:
-    """The plain limit states at the ends of a system's tree."""
-    found = {} if g.components else {g.name: g}
-    for component in g.components:
-        found |= parts_of(component)
-    return found
 
 
 class Part:

@@ -40,6 +40,14 @@ def with_modes(g: LimitState) -> LimitState:
     return replace(g, limit_states=definitions).other(g.definition.formula.text)
 
 
+def parts_of(g: LimitState) -> dict[str, LimitState]:
+    """The plain limit states at the ends of a system's tree."""
+    found = {} if g.components else {g.name: g}
+    for component in g.components:
+        found |= parts_of(component)
+    return found
+
+
 def _split(formula: Formula, constants: Mapping[str, float]) -> tuple[float, list[Formula]]:
     """Formulas of which this one is the least (+1) or the largest (-1); none if it is neither."""
     nodes = formula.nodes
