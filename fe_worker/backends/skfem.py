@@ -32,11 +32,12 @@ class SkfemBackend(Backend):
         with np.errstate(all="ignore"):
             self.vectorised = self.shortcuts is not None and self.shortcuts.direct is not None
         inputs = self.model.inputs
+        stepwise = any(notice.code == "stepwise_model" for notice in setup.warnings)
         self.description = Description(
             inputs=inputs.scalars,
             responses=tuple(self.responses),
             fields=setup.sites,
-            gradients=("auto", "adjoint", "direct"),
+            gradients=() if stepwise else ("auto", "adjoint", "direct"),
             precision=setup.precision,
             operations=("picture", "galerkin", *["reduce"] * exact),
             warnings=setup.warnings,

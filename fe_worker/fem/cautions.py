@@ -29,7 +29,7 @@ _AT_NODES = {
 
 def cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
     """Those of the model at the means. `least` is its scaled stiffness's least eigenvalue."""
-    notices = [*loose_joints(model.body.mesh), *step_cautions(model.body)]
+    notices = [*loose_joints(model.body.mesh), *step_cautions(model)]
     if least < 1e-11:
         message = (
             f"the stiffness matrix is ill-conditioned: rounding may spoil the responses by up to "

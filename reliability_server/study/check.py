@@ -111,7 +111,8 @@ def _with_noise(check: Check, g: LimitState, u: Floats) -> Check:
     if np.isnan(levels).any():
         return check
     noise = float(levels.max())
-    if noise <= max(5 * g.precision, 1e-12):
+    explained = any(notice.code == "stepwise_model" for notice in check.warnings)
+    if explained or noise <= max(5 * g.precision, 1e-12):
         return replace(check, noise=noise)
     notice = Notice(
         "noisy_model",

@@ -61,6 +61,15 @@ class Plan:
             dict.fromkeys(self.table.fields, 1.0) | typical,
         )
 
+    def needs_model(self, analysis: Analysis) -> bool:
+        """It does not, for a limit state of the variables and constants alone."""
+        if analysis.limit_state not in self.limit_states:
+            return True
+        names = self.limit_states[analysis.limit_state].formula.names
+        inputs_suffice = {*self.variables, *self.constants}.issuperset(names)
+        spans = analysis.options.spans_limit_states()
+        return bool(analysis.quantities) or spans or not inputs_suffice
+
 
 def make_plan(source: Source, method: str | None = None, seed: int | None = None) -> Plan:
     """Read all the tables, gathering their faults. `method` and `seed` replace the study's."""

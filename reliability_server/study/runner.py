@@ -63,10 +63,7 @@ def _subject(setup: Setup, analysis: Analysis) -> LimitState:
         quantity = analysis.quantities[0]
         return setup.limit_state(quantity.text, Definition(quantity), options)
     name = analysis.limit_state or next(iter(limit_states))
-    inputs = {*setup.plan.variables, *setup.plan.constants}
-    inputs_suffice = inputs.issuperset(limit_states[name].formula.names)
-    needs_model = bool(analysis.quantities) or options.spans_limit_states() or not inputs_suffice
-    return setup.limit_state(name, limit_states[name], options, needs_model)
+    return setup.limit_state(name, limit_states[name], options, setup.plan.needs_model(analysis))
 
 
 def _attempt(g: LimitState, analysis: Analysis, seed: int) -> Result:

@@ -19,6 +19,7 @@ from reliability_server.pool.errors import PoolError
 from reliability_server.probability.space import Space
 from reliability_server.probability.uniform_field import UniformField
 from reliability_server.progress import Progress
+from reliability_server.study.analyses import Analysis
 from reliability_server.study.limit_states import response_of
 from reliability_server.study.plan import Plan
 
@@ -136,15 +137,25 @@ def _check_against(plan: Plan, description: Description) -> None:
             continue
         with faults:
             definition.formula.require_names(known, key)
+    steps = [notice for notice in description.warnings if notice.code == "stepwise_model"]
     for analysis in plan.analyses:
         for quantity in analysis.quantities:
             with faults:
                 quantity.require_names(known, (*analysis.key, "quantity"))
         wanted, offered = analysis.options.gradient, description.gradients
-        if description.responses and wanted not in ("auto", "finite_difference", *offered):
+        if steps and _needs_slopes(analysis) and plan.needs_model(analysis):
+            message = f"{analysis.method} follows the model's slopes; use auto, monte_carlo or "
+            faults.add(analysis.key, f"{message}subset, or mend {steps[0].message}")
+        elif description.responses and wanted not in ("auto", "finite_difference", *offered):
             choices = ", ".join(dict.fromkeys(("auto", *offered, "finite_difference")))
             message = f"this model has no {wanted} gradients; choose from: {choices}"
             faults.add((*analysis.key, "gradient"), message)
+
+
+def _needs_slopes(analysis: Analysis) -> bool:
+    if analysis.method == "moments":
+        return ("scheme", "sampling") not in list(analysis.options)
+    return analysis.method not in ("auto", "monte_carlo", "subset")
 
 
 def _check_new_constants(plan: Plan, description: Description) -> None:

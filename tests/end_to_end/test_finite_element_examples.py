@@ -11,6 +11,7 @@ from scipy import special
 from benchmarks.calculix_deck import mesh_cards, node_at, step_cards
 from fe_worker.mesh.build import build_mesh
 from fe_worker.mesh.outline import nodes_of
+from reliability_server import InputError, Study
 from tests.support import EXAMPLES, betalink, require
 
 
@@ -147,3 +148,30 @@ def test_the_brackets_reference_is_what_calculix_gives(tmp_path):
     normal, shear = np.hsplit(table[nodes_of(mesh, mesh.groups["fillet"]), 2:], 2)
     squares = ((normal - np.roll(normal, 1, axis=1)) ** 2 / 2 + 3 * shear**2).sum(axis=1)
     assert (squares.max() ** 0.5, tip) == pytest.approx((BRACKET_PEAK, BRACKET_TIP), rel=1e-4)
+
+
+def test_a_jump_at_a_random_place_gets_a_right_answer_or_a_refusal():
+    """A bar of two moduli, joined at a: its end moves by a + (1 - a) / 2."""
+
+    def analysed(method, lines):
+        model = {
+            "backend": "skfem",
+            "physics": "truss",
+            "mesh": {"x": lines},
+            "materials": [{"young": "where(x < a, 1, 2)", "area": 1}],
+            "supports": [{"on": "left", "fix": "all"}],
+            "loads": [{"on": "right", "force": [1]}],
+            "responses": {"u": {"displacement": "x", "on": "right"}},
+        }
+        variables = {
+            "a": {"distribution": "normal", "mean": 0.5, "std": 0.08},
+            "gap": {"distribution": "normal", "mean": 0.85, "std": 0.03},
+        }
+        study = Study(variables=variables, model=model, limit_states={"g": "gap - u"})
+        return study.run(1, method=method).analyses[0]
+
+    fixed = {"from": 0, "to": 1, "cells": 200}
+    with pytest.raises(InputError, match=r"form follows .*materials\[0\].young: jumps .* 'a'"):
+        analysed("form", fixed)
+    assert analysed("form", [0, "a", 1]).beta == pytest.approx(2)
+    assert analysed("auto", fixed).pf == pytest.approx(special.ndtr(-2), rel=0.2)
