@@ -53,6 +53,10 @@ def _as_windows_1252(stray: re.Match[str]) -> str:
 
 def read_text(path: Path, max_bytes: int) -> str:
     """Read and decode a user's file, or say why not."""
+    return text_of(read_bytes(path, max_bytes), path)
+
+
+def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -61,6 +65,10 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(f"cannot read {path}: {cause}; check the path") from None
     if len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes / 2**20:g} MiB")
+    return data
+
+
+def text_of(data: bytes, path: Path) -> str:
     try:
         return decode(data)
     except UnicodeDecodeError:

@@ -13,13 +13,17 @@ REPORT = "report.html"
 RECORD = "report.npz"  # what the report is rebuilt from, beside the results
 
 
+def results_beside(study: Path) -> Path:
+    return study.with_name(f"{study.stem}.results")
+
+
 def find_results(path: Path) -> Path:
     """The results folder that a user means by a study file, the folder, or a file in it."""
     if path.is_dir():
         return path
     if path.name in (RESULTS, RECORD, REPORT) or path.suffix == ".sqlite":
         return path.parent
-    if not (folder := path.with_name(f"{path.stem}.results")).is_dir():
+    if not (folder := results_beside(path)).is_dir():
         raise InputError(
             f"there are no results in {folder}; run the study first, or name its --out folder"
         )

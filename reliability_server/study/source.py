@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from protocol.errors import InputError, Key, Problem
-from protocol.text import read_text
+from protocol.text import encoding_of, read_bytes, text_of
+from reliability_server.progress import Notices
 from reliability_server.study import toml
+from reliability_server.study.folder import results_beside
 from reliability_server.study.overrides import override
 
 MAX_STUDY_BYTES = 8 * 2**20
@@ -29,11 +31,19 @@ class Source:
         """Beside the study, unless that came through a pipe."""
         if self.path is None or not (self.folder / self.path.name).is_file():
             return None
-        return self.folder / f"{self.path.stem}.results"
+        return results_beside(self.folder / self.path.name)
 
     @staticmethod
     def read(path: Path, overrides: Mapping[str, Any]) -> "Source":
-        text = read_text(path, MAX_STUDY_BYTES)
+        data = read_bytes(path, MAX_STUDY_BYTES)
+        text = text_of(data, path)
+        # No test of the bytes tells one code page from another, but their author can at a glance.
+        if encoding_of(data) == "cp1252" and (number := toml.first_line_beyond_ascii(text)):
+            line = text.split("\n")[number - 1].strip()[:80]
+            Notices().say(
+                f"Warning: {path} is not UTF-8, so it is read as Windows-1252. If line {number} "
+                f"looks wrong here, save the file as UTF-8:\n    {line}"
+            )
         return Source.parse(text, path, overrides, path.absolute().parent)
 
     @staticmethod

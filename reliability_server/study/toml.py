@@ -53,6 +53,14 @@ def parse(text: str, name: str) -> dict[str, Any]:
     return tables
 
 
+def first_line_beyond_ascii(text: str) -> int | None:
+    """Its number. Comments do not count."""
+    for token in _TOKEN.finditer(text):
+        if token.lastgroup != "comment" and (found := re.search(r"[^\0-\x7f]", token[0])):
+            return text.count("\n", 0, token.start() + found.start()) + 1
+    return None
+
+
 def _blank(token: re.Match[str]) -> str:
     """A string or a comment, with no digits left in it."""
     return re.sub(r"\d", "x", token[0]) if token.lastgroup in ("string", "comment") else token[0]

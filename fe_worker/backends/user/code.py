@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, chdir, contextmanager, nullcontext, suppress
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
-from importlib.util import module_from_spec, spec_from_file_location
+from importlib.util import decode_source, module_from_spec, spec_from_file_location
 from pathlib import Path, PurePosixPath
 from types import CodeType, ModuleType
 from typing import Any
@@ -21,10 +21,19 @@ from fe_worker.backends.user.file_watch import was_written, watching_reads
 from fe_worker.backends.user.scratch import Scratch
 from protocol.errors import InputError, suggest
 from protocol.model import Notice
-from protocol.text import read_text
+from protocol.text import read_bytes, text_of
 
 _MAX_BYTES = 64 * 2**20
 _PROCESS = threading.RLock()  # the working folder and sys.modules belong to the whole process
+
+
+def _source_of(path: Path) -> str:
+    """As Python reads it, with its `coding` line; failing that, as any other text."""
+    data = read_bytes(path, _MAX_BYTES)
+    with suppress(SyntaxError, ValueError, LookupError):
+        if b"\0" not in data:  # UTF-16 without a mark passes for UTF-8
+            return decode_source(data)
+    return text_of(data, path)
 
 
 class _FromText(SourceFileLoader):
@@ -186,7 +195,7 @@ class UserCode(MetaPathFinder):
 
     def _text_of(self, path: Path) -> str:
         if path not in self.texts:
-            self.texts[path] = read_text(path, _MAX_BYTES)
+            self.texts[path] = _source_of(path)
         return self.texts[path]
 
     def _find(self, module: str) -> None:

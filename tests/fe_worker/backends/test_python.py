@@ -197,3 +197,10 @@ def test_an_edit_within_the_same_second_counts(tmp_path):
         write(tmp_path, {"helper.py": f"K = {value}"})
         made = model(tmp_path, "from helper import K\ndef f(a): return K")
         assert run(made, [0]).values.item() == value
+
+
+def test_a_file_is_read_in_the_encoding_that_it_declares(tmp_path):
+    source = "# coding: gbk\ndef f(a):\n    return ord('桥')\n"
+    (tmp_path / "m.py").write_bytes(source.encode("gbk"))
+    table = {"backend": "python", "function": "m.py:f", "responses": ["r"]}
+    assert run(backend(table, tmp_path, variables={"a": 1.0}), [1.0]).values[0, 0] == ord("桥")

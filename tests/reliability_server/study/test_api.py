@@ -76,6 +76,27 @@ def test_a_study_as_people_save_it(tmp_path, encoding):
     assert results.analyses[0].beta == pytest.approx(4)
 
 
+@pytest.mark.parametrize(
+    ("text", "encoding", "line"),
+    [
+        ('# 桥梁\ntitle = "桥梁"', "gbk", 2),
+        ('title = "強度"', "shift_jis", 1),
+        ('title = """\nPříliš"""', "cp1250", 2),
+        ("# 桥梁", "gbk", None),
+        ('title = "桥梁"', "utf-8", None),
+    ],
+)
+def test_a_guess_at_the_code_page_is_told_where_it_matters(tmp_path, capsys, text, encoding, line):
+    rest = """
+        variables.u = { distribution = "normal", mean = 0, std = 1 }
+        limit_states.g = "3 - u"
+    """
+    (tmp_path / "study.toml").write_bytes((text + rest).encode(encoding))
+    Study.load(tmp_path / "study.toml")
+    said = capsys.readouterr().err
+    assert f"Windows-1252. If line {line} looks wrong" in said if line else not said
+
+
 def breaks_below_minus_one(u):
     return 1.5 - u if u > -1 else math.nan
 
