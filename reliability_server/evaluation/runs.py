@@ -66,11 +66,13 @@ class Runs:
         if not 0 < len(x) <= _LARGEST_REMEMBERED_BATCH:
             return self.run(Batch(x, gradient), need)
         keys = [row.tobytes() for row in x]
-        new = {key: row for row, key in enumerate(keys) if not self._knows(key, gradient)}
-        if new:
+        unknown = [row for row, key in enumerate(keys) if not self._knows(key, gradient)]
+        if new := {keys[row]: row for row in unknown}:
             rows = np.array(list(new.values()))
             counted = 0 if gradient else sum(key in self._recent for key in new)
-            fresh = self.run(Batch(x[rows], gradient), need and need.among(rows), counted)
+            # Points that share a run may differ in a formula's own variables, and so in their need.
+            need = need.among(rows) if need and len(new) == len(unknown) else None
+            fresh = self.run(Batch(x[rows], gradient), need, counted)
             exact = _exact_rows(fresh).tolist()
             for row, key in enumerate(new):
                 jacobian = None if fresh.jacobian is None else fresh.jacobian[row]

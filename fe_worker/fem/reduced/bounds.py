@@ -17,6 +17,7 @@ from fe_worker.fem.reduced.frame import EPSILON
 from protocol.arrays import Floats
 
 _MOST_NOISE = 0.1  # beyond it a full solve may fail, and so has to be tried
+_RIDGE = 1e-13  # rounding can leave a basis with more vectors than the model has directions
 
 
 class _Split(NamedTuple):
@@ -80,7 +81,9 @@ def _split(spans: Sequence[Span], coefficients: Sequence[Floats], vectors: int) 
 def _complete(weights: Floats, matrix: Floats, right: Floats, fixed: int) -> None:
     """Give the free vectors the weights of least energy."""
     rest = right[:, fixed:] - matrix[:, fixed:, :fixed] @ weights[:, :fixed]
-    weights[:, fixed:] = np.linalg.solve(matrix[:, fixed:, fixed:], rest)
+    free = matrix[:, fixed:, fixed:].copy()
+    np.einsum("rii->ri", free)[:] *= 1 + _RIDGE
+    weights[:, fixed:] = np.linalg.solve(free, rest)
 
 
 def _finish(basis: Basis, samples: Samples, values: Floats, bounds: Floats) -> None:
@@ -88,16 +91,13 @@ def _finish(basis: Basis, samples: Samples, values: Floats, bounds: Floats) -> N
     prescribed = basis.frame.affine.prescribed
     moved = prescribed.coefficients(samples)
     for value, bound, readout in zip(values.T, bounds.T, basis.frame.readouts, strict=True):
-        loads = readout.offset.coefficients(samples)
-        terms = (
-            np.vstack([moved, loads])
-            * np.append(prescribed.matrix.T @ readout.on_solution, readout.offset.matrix.toarray())[
-                :, None
-            ]
-        )
+        amounts = np.vstack([moved, readout.offset.coefficients(samples)])
+        on_loads = readout.offset.matrix.toarray()
+        weights = np.append(prescribed.matrix.T @ readout.on_solution, on_loads)
+        sizes = np.append(abs(prescribed.matrix.T) @ abs(readout.on_solution), abs(on_loads))
         scale = readout.scale(samples)
-        value[:] = (value + terms.sum(axis=0)) * scale
-        bound += (len(terms) + 64) * EPSILON * abs(terms).sum(axis=0)
+        value[:] = (value + (weights[:, None] * amounts).sum(axis=0)) * scale
+        bound += (len(amounts) + 64) * EPSILON * (sizes[:, None] * abs(amounts)).sum(axis=0)
         bound[:] = bound * abs(scale) + 64 * EPSILON * abs(value) + np.finfo(float).tiny
 
 

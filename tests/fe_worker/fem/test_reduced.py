@@ -160,6 +160,41 @@ def test_the_bound_holds_in_corner_cases(changes):
     assert model.backend.evaluate(Batch(x[12:])).values == pytest.approx(exact)
 
 
+def test_more_snapshots_than_the_model_has_directions_do_no_harm():
+    model = Solver(
+        variables={"k": 1.0, "h": 1e-4, "air": 290.0, "q": 1.0},
+        physics="heat",
+        mesh={"x": {"from": 0, "to": 4, "cells": 4}},
+        materials=[
+            {"on": {"x": [0, 2]}, "conductivity": "k"},
+            {"on": {"x": [2, 4]}, "conductivity": 1e7},
+        ],
+        supports=[{"on": "left", "temperature": 0}],
+        loads=[{"on": "right", "convection": "h", "ambient": "air"}, {"source": "q"}],
+        responses={"loss": {"reaction": "heat"}, "flux": {"heat_flux": "x", "at": [4]}},
+    )
+    x = draw(model, 48, 1.0, np.random.default_rng(0))
+    exact = single_solves(model, x)
+    for count in (12, 24, 48):
+        outcome = reduced(model, x, x[:count])
+        assert (abs(outcome.values - exact) <= outcome.bounds).all()
+
+
+def test_the_bound_covers_prescribed_values_that_cancel_in_a_response():
+    model = Solver(
+        variables={"E": 3e4, "d": 0.01},
+        physics="plane_stress",
+        mesh={"x": [0, 0.3, 1.1], "y": [0, 0.7, 1]},
+        materials=[{"young": "E", "poisson": 0.3}],
+        supports=[{"on": "bottom", "displacement": {"x": "d", "y": 0}}],
+        loads=[{"on": "top", "pressure": 1}],
+        responses={"stretch": {"strain": "xx", "at": [0.71, 0]}},
+    )
+    x = draw(model, 20, 0.3, np.random.default_rng(0))
+    outcome = reduced(model, x, x[:12])
+    assert (abs(outcome.values - single_solves(model, x)) <= outcome.bounds).all()
+
+
 def test_the_bases_keep_within_the_memory_that_they_state():
     table = MODELS["plane stress"]
     model = Solver(

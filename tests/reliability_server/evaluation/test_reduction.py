@@ -123,6 +123,21 @@ def test_values_keep_their_tolerance_and_their_side_of_each_level():
     assert (g.runs.evaluations, g.runs.reduced) == (400, 0)
 
 
+def test_points_that_share_a_run_are_each_judged_by_their_own_formula():
+    def with_allowance(**keys):
+        g = state("45 + tip", Local(), **keys)
+        space = Space({"R": Normal(0, 1), **g.space.variables}, [], {"F": 10})
+        return replace(limit_state("R + tip", space), chain=Chain(space, [], g.runs))
+
+    on, off = with_allowance(), with_allowance(enabled=False)
+    u = np.random.default_rng(0).standard_normal((200, 14)) * np.r_[0, np.ones(13)]
+    tips = off.values(u)
+    u = np.vstack([u] * 3)
+    u[:, 0] = np.concatenate([-tips - 1e-9, -tips + 1e-9, 1e3 - tips])  # the last are plainly safe
+    assert np.array_equal(on.fails(u), np.arange(600) < 200)
+    assert on.runs.evaluations == 200
+
+
 def test_a_negative_modulus_is_a_failed_run_all_the_same():
     u = np.random.default_rng(0).standard_normal((600, 13))
     g = replace(state("1e6 + tip", Local(), spread=0.5), failed_runs=FailedRuns("failure"))
