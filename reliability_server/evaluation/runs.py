@@ -49,6 +49,8 @@ class Runs:
             self._reduction = Reduction(model, reduction, self._ask)
         self.warnings: dict[str, Notice] = {}
         self._recent: OrderedDict[bytes, _Run] = OrderedDict()
+        # Once it has freed so large a block, glibc keeps a batch's pages for the next batch.
+        np.empty(30_000_000, dtype=np.uint8)
 
     @property
     def may_reduce(self) -> bool:

@@ -1,5 +1,7 @@
 """Quick hashes of whole arrays of rows. They are stored, so they must never change."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,10 +25,14 @@ def scramble(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
 
 
 def hash_rows(x: Floats) -> Ints:
-    """A 64-bit hash of the bits of each row."""
-    columns = np.arange(1, x.shape[1] + 1, dtype=np.uint64) * _STEP
-    hashes, step = np.empty(len(x), np.uint64), _CHUNK // max(len(columns), 1) + 1
-    for start in range(0, len(x), step):
-        words = scramble(x[start : start + step].view(np.uint64) + columns)
-        np.einsum("ij->i", words, out=hashes[start : start + step])
-    return hashes.view(np.int64)
+    """A 64-bit hash of the bits of each row: the sum of its scrambled words."""
+    step = _CHUNK // max(x.shape[1], 1) + 1
+    if len(x) > step:
+        return np.concatenate([hash_rows(x[at : at + step]) for at in range(0, len(x), step)])
+    offsets, ones = _by_column(x.shape[1])
+    return (scramble(x.view(np.uint64) + offsets) @ ones).view(np.int64)
+
+
+@lru_cache(maxsize=16)
+def _by_column(count: int) -> tuple[NDArray[np.uint64], NDArray[np.uint64]]:
+    return np.arange(1, count + 1, dtype=np.uint64) * _STEP, np.ones(count, np.uint64)

@@ -142,7 +142,7 @@ def test_a_disk_that_fills_up_is_told_and_the_study_resumes(tmp_path):
     import resource
 
     def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
 
     diary = Diary(tmp_path / "study", cov=0.02)
     (diary.folder / "model.py").write_text("def f(a, b): return a - b")

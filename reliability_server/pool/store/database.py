@@ -18,7 +18,9 @@ CREATE TABLE models (
 CREATE TABLE blocks (
     id INTEGER PRIMARY KEY, model INTEGER NOT NULL REFERENCES models,
     runs INTEGER NOT NULL, checksum INTEGER NOT NULL, data BLOB NOT NULL);
-CREATE TABLE keys (page INTEGER PRIMARY KEY, hashes BLOB NOT NULL, places BLOB NOT NULL);
+CREATE TABLE keys (
+    bucket INTEGER NOT NULL, page INTEGER NOT NULL, hashes BLOB NOT NULL, places BLOB NOT NULL,
+    PRIMARY KEY (bucket, page));
 CREATE TABLE indexed (last_block INTEGER NOT NULL);
 INSERT INTO indexed VALUES (0);
 PRAGMA application_id = {_APPLICATION};
@@ -42,6 +44,7 @@ def connect(path: Path) -> sqlite3.Connection:
         # An exclusive lock also lets the write-ahead log work on a network disk.
         db.execute("PRAGMA locking_mode = EXCLUSIVE")
         db.execute("PRAGMA trusted_schema = OFF")
+        db.execute("PRAGMA page_size = 16384")  # if new: half the cost of the default's writes
         db.execute("BEGIN EXCLUSIVE")
         is_new = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
         application, version = (
@@ -58,6 +61,7 @@ def connect(path: Path) -> sqlite3.Connection:
             )
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = NORMAL")
+        db.execute("PRAGMA wal_autocheckpoint = 512")
         if is_new:
             db.executescript(_SCHEMA)
     except BaseException:

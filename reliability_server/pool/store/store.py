@@ -43,7 +43,7 @@ class Store:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
-        with self._lock, closing(self._db), suppress(sqlite3.Error):
+        with self._lock, closing(self._db), suppress(sqlite3.Error, Damage):
             if error is None:
                 self._index.write()  # this only saves the next run some time
 
@@ -61,22 +61,27 @@ class Store:
                 raise Damage("its list of models cannot be read")
         return int(found[0])
 
-    def keep(self, model: int, block: Block) -> None:
+    def keep(self, model: int, block: Block, hashes: Ints) -> None:
+        """`hashes` are `hash_rows` of the block's inputs."""
         outcome, runs = block.outcome, len(block.x)
         arrays = (block.x, outcome.values, outcome.jacobian, outcome.bounds)
         size = sum(array.nbytes for array in arrays if array is not None)
         step = min(max(1, runs * _BLOCK_BYTES // max(size, 1)), 2**ROW_BITS)
         with self._lock, explaining(self.path):
             if step >= runs:
-                return self._insert(model, block)
-            for rows in np.array_split(np.arange(runs), -(-runs // step)):
-                self._insert(model, replace(block, x=block.x[rows], outcome=outcome.take(rows)))
+                return self._insert(model, block, hashes)
+            for start in range(0, runs, step):
+                some = slice(start, min(start + step, runs))
+                part = outcome.take(np.arange(some.start, some.stop))
+                self._insert(model, replace(block, x=block.x[some], outcome=part), hashes[some])
 
-    def recall(self, model: int, x: Floats, question: Question) -> list[tuple[Ints, Outcome]]:
+    def recall(
+        self, model: int, x: Floats, hashes: Ints, question: Question
+    ) -> list[tuple[Ints, Outcome]]:
         """The stored answers to the question, in parts, each with its rows of `x`."""
         with self._lock, explaining(self.path):
-            places = self._index.find(hash_rows(x) + salt_of(model, question))
-            found = np.flatnonzero(places)
+            places = self._index.find(hashes + salt_of(model, question))
+            found = places.nonzero()[0]
             if not len(found):
                 return []
             found = found[np.argsort(places[found] >> ROW_BITS, kind="stable")]
@@ -105,7 +110,7 @@ class Store:
             bounds=outcome.bounds if question.basis else None,
         )
 
-    def _insert(self, model: int, block: Block) -> None:
+    def _insert(self, model: int, block: Block, hashes: Ints) -> None:
         # A commit outlives the process. One a second, and so every slow run, outlives the machine.
         sync = time.monotonic() - self._synced > _SYNC_SECONDS
         if sync:
@@ -115,10 +120,9 @@ class Store:
         if sync:
             self._db.execute("PRAGMA synchronous = NORMAL")
             self._synced = time.monotonic()
-        self._add_keys(number or 0, model, block)
+        self._add_keys(number or 0, model, block, hashes)
 
-    def _add_keys(self, number: int, model: int, block: Block) -> None:
-        hashes = hash_rows(block.x)
+    def _add_keys(self, number: int, model: int, block: Block, hashes: Ints) -> None:
         for question, settled in block.answers().items():
             rows = settled.nonzero()[0]
             self._index.add(number, hashes[rows] + salt_of(model, question), rows)
@@ -130,5 +134,5 @@ class Store:
         while found := self._db.execute(query, (number,)).fetchone():
             if found[0] <= number:
                 raise Damage("its blocks are out of order")
-            number = found[0]
-            self._add_keys(number, found[1], Block.unpacked(*found[1:]))
+            number, block = found[0], Block.unpacked(*found[1:])
+            self._add_keys(number, found[1], block, hash_rows(block.x))

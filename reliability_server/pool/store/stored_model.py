@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from protocol.arrays import Floats, Ints
 from protocol.model import Batch, Description, FieldBasis, Outcome
 from reliability_server.pool.errors import PoolError
+from reliability_server.pool.hashing import hash_rows
 from reliability_server.pool.pooled_model import PooledModel, with_jacobian
 from reliability_server.pool.store.blocks import Block, Question, basis_of
 from reliability_server.pool.store.database import StoreError
@@ -68,41 +70,44 @@ class StoredModel:
 
     def _evaluate(self, batch: Batch) -> Outcome:
         x = self._sorted(batch.x)
+        hashes = hash_rows(x)
         snapshots = None if batch.snapshots is None else self._sorted(batch.snapshots)
         question = Question(batch.gradient, basis_of(snapshots, batch.wanted))
-        parts: list[tuple[Ints, Outcome]] = []
-        new = self._recall(x, np.arange(len(x)), question, parts)
+        parts = self._store.recall(self._number, x, hashes, question)
         if self._reuse_failed:
-            new = self._recall(x, new, question._replace(failed=True), parts)
-
-        def keep(first: int, outcome: Outcome) -> None:
-            if all(notice.code != _UNSAFE_TO_KEEP for notice in outcome.warnings):
-                rows = new[first : first + len(outcome.values)]
-                stored = _reordered(outcome, self._order)
-                self._store.keep(
-                    self._number, Block(x[rows], stored, batch.gradient, question.basis)
-                )
-
+            new = _missing(len(x), parts)
+            failed = question._replace(failed=True)
+            for rows, outcome in self._store.recall(self._number, x[new], hashes[new], failed):
+                parts.append((new[rows], outcome))
         if not parts:
-            return self._model.evaluate(batch, keep)
+            return self._model.evaluate(batch, partial(self._keep, x, hashes, question))
+        new = _missing(len(x), parts)
+        parts = [(rows, _reordered(outcome, self._back)) for rows, outcome in parts]
         self.reused += len(x) - len(new)
         self._progress.runs_finished(len(x) - len(new))
         if len(new):
+            keep = partial(self._keep, x[new], hashes[new], question)
             parts.append((new, self._model.evaluate(replace(batch, x=batch.x[new]), keep)))
         return with_jacobian(Outcome.gather(len(x), parts), batch)
 
-    def _recall(
-        self, x: Floats, rows: Ints, question: Question, parts: list[tuple[Ints, Outcome]]
-    ) -> Ints:
-        """Add what is stored about these rows to `parts`, and give the other rows."""
-        unknown = np.ones(len(rows), bool)
-        for found, outcome in self._store.recall(self._number, x[rows], question):
-            parts.append((rows[found], _reordered(outcome, self._back)))
-            unknown[found] = False
-        return rows[unknown]
+    def _keep(
+        self, x: Floats, hashes: Ints, question: Question, first: int, outcome: Outcome
+    ) -> None:
+        if all(notice.code != _UNSAFE_TO_KEEP for notice in outcome.warnings):
+            rows = slice(first, first + len(outcome.values))
+            stored = _reordered(outcome, self._order)
+            block = Block(x[rows], stored, question.gradient, question.basis)
+            self._store.keep(self._number, block, hashes[rows])
 
     def _sorted(self, x: Floats) -> Floats:
-        return np.take(x, self._order, axis=1).astype(np.float64, order="C", copy=False)
+        return x.take(self._order, axis=1).astype(np.float64, order="C", copy=False)
+
+
+def _missing(count: int, parts: list[tuple[Ints, Outcome]]) -> Ints:
+    unknown = np.ones(count, bool)
+    for rows, _ in parts:
+        unknown[rows] = False
+    return unknown.nonzero()[0]
 
 
 def _reordered(outcome: Outcome, columns: Ints) -> Outcome:

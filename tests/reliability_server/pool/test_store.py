@@ -3,6 +3,7 @@ import io
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from reliability_server.pool.errors import PoolError
 from reliability_server.pool.fingerprint import fingerprint_of
 from reliability_server.pool.hashing import hash_rows, scramble
 from reliability_server.pool.opening import open_store
-from reliability_server.pool.store import export, index
+from reliability_server.pool.store import export, index, stored_model
 from reliability_server.pool.store import store as store_module
 from reliability_server.pool.store.stored_model import StoredModel
 from reliability_server.progress import Progress
@@ -140,7 +141,7 @@ def test_runs_are_found_across_blocks_and_after_a_crash(tmp_path, monkeypatch):
 
 
 def test_equal_hashes_cost_a_run_but_never_give_a_wrong_value(tmp_path, monkeypatch):
-    monkeypatch.setattr(store_module, "hash_rows", lambda x: np.zeros(len(x), np.int64))
+    monkeypatch.setattr(stored_model, "hash_rows", lambda x: np.zeros(len(x), np.int64))
     ask(tmp_path, Batch(X))
     outcome, paid = ask(tmp_path, Batch(X))
     assert paid == 499 and np.array_equal(outcome.values[:, 0], X[:, 0] - 2 * X[:, 1])
@@ -149,6 +150,29 @@ def test_equal_hashes_cost_a_run_but_never_give_a_wrong_value(tmp_path, monkeypa
 def test_the_stored_hash_is_splitmix64():
     assert scramble(np.array([0x9E3779B97F4A7C15], np.uint64))[0] == 0xE220A8397B1DCDAF
     assert hash_rows(np.zeros((1, 1))).view(np.uint64)[0] == 0xE220A8397B1DCDAF
+
+
+def ask_all_kinds(folder):
+    def reduce(outcome, batch):
+        return replace(outcome, bounds=np.full((1, 1), 0.25))
+
+    return [
+        ask(folder, Batch(np.array([[1.0, 2.0], [-0.5, 0.1]]))),
+        ask(folder, Batch(np.array([[3.0, 1.0]]), "adjoint")),
+        ask(folder, Batch(np.array([[4.0, 1.0]]), None, np.eye(2), ("r",)), Plain(spoil=reduce)),
+        ask(folder, Batch(np.array([[5.0, 1.0]])), Plain(spoil=fail_first), reuse_failed=True),
+    ]
+
+
+def test_a_store_of_format_1_keeps_answering(tmp_path):
+    """The file is never to be written anew: users have stores like it."""
+    with closing(sqlite3.connect(tmp_path / "store.sqlite")) as db:
+        db.executescript(Path(__file__).with_name("store_format_1.sql").read_text("utf-8"))
+    (plain, exact, reduced, failed), paid = zip(*ask_all_kinds(tmp_path), strict=True)
+    assert paid == (0, 0, 0, 0) and len(exported(tmp_path)) == 6
+    assert plain.values.tolist() == [[-3], [-0.7]] and exact.jacobian.tolist() == [[[1, -2]]]
+    assert (reduced.values.tolist(), reduced.bounds.tolist()) == ([[2]], [[0.25]])
+    assert (failed.errors, failed.warnings[0].code) == ({0: "=no\nlicence"}, "old")
 
 
 def test_a_second_run_on_one_folder_is_told_so(tmp_path):
@@ -172,7 +196,7 @@ def test_a_full_disk_is_told_and_harms_nothing(tmp_path):
         model.evaluate(Batch(X[:10]))
         store._db.execute("PRAGMA max_page_count = 1")  # SQLite's own way to run out of room
         with pytest.raises(PoolError, match="the disk is full"):
-            model.evaluate(Batch(X))
+            model.evaluate(Batch(np.vstack([X] * 4)))
     assert ask(tmp_path, Batch(X))[1] == 490
 
 
@@ -196,7 +220,7 @@ def test_damage_gives_a_message_or_the_right_values(tmp_path):
     for trial in range(60):
         data, place = (
             bytearray(whole),
-            rng.integers(len(whole)) if trial > 20 else 4096 * trial // 2,
+            rng.integers(len(whole)) if trial > 20 else len(whole) * trial // 22,
         )
         data[place : place + 24] = rng.bytes(24)
         (folder := tmp_path / str(trial)).mkdir()
