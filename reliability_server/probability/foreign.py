@@ -16,6 +16,8 @@ from reliability_server.probability.tabulated import Tabulated
 from reliability_server.probability.tails import IntegratedTail
 
 _FAR = 5.0  # up to this z, 1 - cdf keeps nine digits
+_FARTHEST = 36.0
+_STEP = 1e-3
 
 
 class ScipyMarginal:
@@ -69,6 +71,22 @@ class ScipyMarginal:
             log_pdf = self._log_pdf(self.to_physical(z))
             # A quantile that has been rounded onto the end of the support no longer moves.
             return np.where(np.isfinite(log_pdf), np.exp(log_density(z) - log_pdf), 0.0)
+
+    def first_flaw(self, most: float) -> float | None:
+        """The least |z| up to `most` at which the quantiles and the density disagree, if any."""
+        for z in np.outer(np.arange(3.0, min(most, _FARTHEST) + 0.5, 0.5), [-1, 1]):
+            with warnings.catch_warnings(action="ignore"):
+                if not self._rises_rightly(z):
+                    return float(z[1])
+        return None
+
+    def _rises_rightly(self, z: Floats) -> bool:
+        try:
+            below, above, slope = *self.to_physical(np.array([z - _STEP, z + _STEP])), self.slope(z)
+        except (ValueError, RuntimeError, ArithmeticError):
+            return False
+        misfit = abs((above - below) / (2 * _STEP) - slope)
+        return bool((misfit <= 0.01 * slope + 1e-7 * abs(above)).all())
 
     def _quantile(self, z: Floats) -> Floats:
         x, tail, low = np.empty(z.shape), ndtr(-np.abs(z)), z < 0

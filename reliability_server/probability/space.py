@@ -3,13 +3,18 @@
 Coordinates are the variables in their order, then each field's terms.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from protocol.arrays import Floats, Ints
+from protocol.model import Notice
+from reliability_server.probability.foreign import ScipyMarginal
 from reliability_server.probability.marginals import Marginal, Normal
 from reliability_server.probability.nataf import normal_correlation
+from reliability_server.probability.normal import index_of, tail
 from reliability_server.probability.uniform_field import UniformField
 
 
@@ -108,6 +113,20 @@ class Space:
         by_z = self.by_correlated(direction[None] / np.abs(direction).max())[0]
         shares = self.by_name(by_z**2 / (by_z @ by_z))
         return {name: float(np.sum(share)) for name, share in shares.items()}
+
+    def tail_warnings(self, beta: float | None) -> Iterator[Notice]:
+        """Of foreign laws that go wrong where a thousandth of this index's probability lies."""
+        if beta is None:
+            return
+        most = index_of(float(log_ndtr(-abs(beta))) - math.log(1000))
+        for name, marginal in self.variables.items():
+            if isinstance(marginal, ScipyMarginal) and (flaw := marginal.first_flaw(most)):
+                yield Notice(
+                    "inexact_tail",
+                    f"The quantiles of '{name}' disagree with its density from |u| = {flaw:g} on, "
+                    f"so Pf may be off by about {tail(flaw - 0.5):.0e}. Use a built-in "
+                    "distribution, or give this one exact sf and isf methods.",
+                )
 
     def means(self) -> Floats:
         """The x of the variables' means, with the field terms at 0."""

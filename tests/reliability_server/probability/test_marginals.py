@@ -11,6 +11,7 @@ from scipy.special import log_ndtr, ndtr
 from protocol.errors import InputError
 from protocol.tables import validate
 from reliability_server.probability.marginals import VariableTable, marginal_of
+from reliability_server.probability.space import Space
 
 FAMILIES = get_args(VariableTable.model_fields["distribution"].annotation)
 
@@ -114,6 +115,21 @@ def test_scipy_distributions_reach_the_far_tails(law):
     x = -log_ndtr(-z)
     assert ours.to_physical(z) == pytest.approx(x, rel=1e-7, abs=0)
     assert ours.to_standard(x) == pytest.approx(z, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("law", "beta", "warned"),
+    [
+        (stats.kappa4(-0.1, 0.1), 4.0, False),
+        (stats.kappa4(-0.1, 0.1), 8.0, True),  # 1 - cdf, beside a bound at 10
+        (stats.levy(), 25.0, True),  # its density underflows
+        (stats.uniform(1, 2), 30.0, False),
+        (stats.lognorm(0.1, scale=10), 30.0, False),
+    ],
+)
+def test_a_scipy_tail_that_goes_wrong_is_told_where_it_bears_on_pf(law, beta, warned):
+    notices = Space({"R": marginal_of(law)}).tail_warnings(beta)
+    assert [notice.code for notice in notices] == ["inexact_tail"] * warned
 
 
 def test_a_large_batch_gives_the_values_of_small_ones():
