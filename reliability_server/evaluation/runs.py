@@ -103,10 +103,13 @@ class Runs:
             self.progress.runs_finished(count)
             shape = (count, len(self.model.description.responses) if self.model else 0)
             return Outcome(np.empty(shape), np.empty((*shape, columns)) if batch.gradient else None)
+        reused = self.model.reused - self.reused_again
         if need is None or self._reduction is None:
-            return self._ask(batch, again=False)
-        outcome = self._reduction.evaluate(batch.x, need)
-        self.reduced += count - int(_exact_rows(outcome).sum())
+            outcome = self._ask(batch, again=False)
+        else:
+            outcome = self._reduction.evaluate(batch.x, need)
+            self.reduced += count - int(_exact_rows(outcome).sum())
+        self.reused_again += min(counted, self.model.reused - self.reused_again - reused)
         return outcome
 
     def _ask(self, batch: Batch, again: bool) -> Outcome:

@@ -138,6 +138,19 @@ def test_points_that_share_a_run_are_each_judged_by_their_own_formula():
     assert on.runs.evaluations == 200
 
 
+def test_a_point_that_is_asked_for_again_is_not_counted_as_reused_either():
+    class AllStored(Local):
+        def evaluate(self, batch):
+            self.reused += len(batch.x)
+            return super().evaluate(batch)
+
+    g, u = state("45 + tip", AllStored()), np.random.default_rng(0).standard_normal((200, 13))
+    for ask in (g.fails, g.fails, g.values):
+        ask(u)
+        assert g.runs.model.reused - g.runs.reused_again == g.runs.evaluations == 200
+    assert g.runs.model.bases()
+
+
 def test_a_negative_modulus_is_a_failed_run_all_the_same():
     u = np.random.default_rng(0).standard_normal((600, 13))
     g = replace(state("1e6 + tip", Local(), spread=0.5), failed_runs=FailedRuns("failure"))
