@@ -1,7 +1,8 @@
 """The matrix of some forms on the free degrees of freedom, with its pattern found once."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,8 @@ from protocol.arrays import Floats, Ints
 
 _CHUNK = 2**19  # numbers in a work array
 _OPERATOR_LIMIT = 20_000_000  # entries kept for moduli that vary from point to point: 240 MB
+
+Terms: TypeAlias = Sequence[tuple[Floats, Floats]]  # weights (cells, points, 1), and a matrix
 
 
 class Assembler:
@@ -78,26 +81,27 @@ class Assembler:
         )
 
     @cached_property
-    def operator(self) -> sparse.csr_array:
+    def operator(self) -> sparse.csr_array | sparse.csc_array:
         """From `moduli` to the entries, and one more that gathers those of held components."""
         blocks = [
             self._uniform_column(form, term) if form.uniform else self._point_columns(form, term)
             for form in self._kept
             for term in range(len(form.matrices))
         ]
-        return (blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csc")).tocsr()
+        columns = blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csc")
+        # A few long columns multiply as fast as their rows would.
+        return columns if columns.shape[0] > 100_000 * columns.shape[1] else columns.tocsr()
 
     def _integrate(self, entries: Floats, form: Form, shape: Shape, moduli: list[Floats]) -> None:
         operator = form.operator(shape)
-        cells = len(operator.dofs)
-        weights = [
-            (modulus * operator.weights.value).reshape(cells, -1, 1, 1) for modulus in moduli
+        terms = [
+            ((modulus * operator.weights.value).reshape(len(operator.dofs), -1, 1), matrix)
+            for modulus, matrix in zip(moduli, form.matrices, strict=True)
+            if modulus.any()
         ]
-        for chunk, strain in _chunks(operator):
-            law = sum(w[chunk] * matrix for w, matrix in zip(weights, form.matrices, strict=True))
-            flat = (len(strain), -1, strain.shape[-1])
-            local = strain.reshape(flat).mT @ (law @ strain).reshape(flat)
-            np.add.at(entries, self._slots[form][chunk].ravel(), _triangles(local).ravel())
+        integrals = _by_rows if len(operator.mixing) > operator.dofs.shape[2] > 1 else _by_strains
+        for chunk, triangles in integrals(operator, terms) if terms else ():
+            np.add.at(entries, self._slots[form][chunk].ravel(), triangles.ravel())
 
     def _uniform_column(self, form: Form, term: int) -> sparse.csc_array:
         entries = np.zeros(self.pattern.nnz + 1)
@@ -131,3 +135,39 @@ def _triangles(matrices: Floats) -> Floats:
     width = matrices.shape[-1]
     flat = matrices.reshape(*matrices.shape[:-2], width * width)
     return np.take(flat, np.flatnonzero(np.tri(width)), axis=-1)
+
+
+def _by_strains(operator: Operator, terms: Terms) -> Iterator[tuple[slice, Floats]]:
+    """The lower triangles of the cells' matrices, a few cells at a time."""
+    for chunk, strain in _chunks(operator):
+        law = sum(weights[chunk, ..., None] * matrix for weights, matrix in terms)
+        flat = (len(strain), -1, strain.shape[-1])
+        yield chunk, _triangles(strain.reshape(flat).mT @ (law @ strain).reshape(flat))
+
+
+def _by_rows(operator: Operator, terms: Terms) -> Iterator[tuple[slice, Floats]]:
+    """The same, twice as fast for a solid: B's rows are integrated first, and then mixed."""
+    cells, nodes, components = operator.dofs.shape
+    count = len(operator.mixing) // components  # rows of a point
+    rows = operator.rows.value.reshape(len(operator.rows.value), -1, count * nodes)
+    rows = np.broadcast_to(rows, (cells, *rows.shape[1:]))
+    laws = [operator.mixing @ matrix @ operator.mixing.T for _, matrix in terms]
+    laws = [law.reshape(count, components, count, -1).swapaxes(1, 2) for law in laws]
+    pairs, places = _triangle_by_nodes(nodes, count, components)
+    step = max(_CHUNK // (count * nodes) ** 2, 16)
+    for chunk in (slice(start, start + step) for start in range(0, cells, step)):
+        own = rows[chunk]
+        blocks = np.zeros((len(own) * len(pairs) // count**2, components**2))
+        for (weights, _), law in zip(terms, laws, strict=True):
+            products = (own.mT @ (weights[chunk] * own)).reshape(len(own), -1).take(pairs, axis=1)
+            blocks += products.reshape(len(blocks), -1) @ law.reshape(count**2, -1)
+        yield chunk, blocks.reshape(len(own), -1).take(places, axis=1)
+
+
+@cache
+def _triangle_by_nodes(nodes: int, count: int, components: int) -> tuple[Ints, Ints]:
+    """Where each pair of nodes has its products of rows; and the lower triangle in their blocks."""
+    products = np.arange((count * nodes) ** 2).reshape(count, nodes, count, nodes)
+    pairs = products.transpose(1, 3, 0, 2)[np.tril_indices(nodes)].ravel()
+    (a, i), (b, j) = (divmod(index, components) for index in np.tril_indices(nodes * components))
+    return pairs, ((a * (a + 1) // 2 + b) * components + i) * components + j

@@ -29,20 +29,22 @@ def dissect(graph: sparse.csr_array, weights: Ints, points: Floats) -> list[Piec
     """The pieces in the order of elimination. A node's weight is its number of unknowns."""
     pieces: list[Piece] = []
 
-    def visit(graph: sparse.csr_array, nodes: Ints) -> list[int]:
+    def visit(parent: sparse.csr_array, rows: Ints, nodes: Ints) -> list[int]:
         children = []
         if weights[nodes].sum() > _LEAF and len(nodes) > 1:
+            graph = parent[rows][:, rows] if len(rows) < parent.shape[0] else parent
             left = _halve(graph, weights[nodes], points[nodes])
             left, cut = _separate(graph, weights[nodes], left)
             for side in (np.flatnonzero(left), np.flatnonzero(~left & ~cut)):
-                children += visit(graph[side][:, side], nodes[side])
+                children += visit(graph, side, nodes[side])
             nodes = nodes[cut]
         if not len(nodes):
             return children
         pieces.append(Piece(nodes, children))
         return [len(pieces) - 1]
 
-    visit(graph, np.arange(len(weights)))
+    everything = np.arange(len(weights))
+    visit(graph, everything, everything)
     return pieces
 
 
