@@ -40,6 +40,7 @@ def _run_analysis(setup: Setup, analysis: Analysis) -> Result:
     if result.status != "converged":
         result = replace(result, pf=None, beta=None)
     warnings = [*result.warnings, *g.runs.warnings.values(), *setup.warnings]
+    warnings += g.space.tail_warnings(result.beta)
     return replace(
         result,
         method=analysis.method,
