@@ -2,6 +2,9 @@
 
 Each cell gives the calls of g, finite differences included. A beta that is more than 1e-3 off is
 marked with a cross, and no answer with a dash.
+
+With `--set held_out` or `--set random` it lists instead the hard problems on which Pf is more than
+a factor 2 off with no warning, with the formula as written and as a black box.
 """
 
 import argparse
@@ -10,14 +13,23 @@ from functools import partial
 from importlib.util import find_spec
 from statistics import median
 
+import numpy as np
+
+from benchmarks.black_box import black_box
+from benchmarks.held_out import HELD_OUT
 from benchmarks.peers import openturns_event, pystra_model
 from benchmarks.problems import PROBLEMS, VARIANTS
-from reliability_server import Study
+from benchmarks.random_problems import random_problem
+from reliability_server.methods import form
+
+
+def run_form(g, **keys):
+    return form.run(g, form.Options(**keys), np.random.default_rng(0))
 
 
 def betalink(problem, **keys):
-    result = Study(**problem.tables(method="form", **keys)).run().analyses[0]
-    return result.beta, result.evaluations
+    g = black_box(problem.limit_state())
+    return run_form(g, **keys).beta, g.runs.evaluations
 
 
 def openturns(problem, solver):
@@ -73,10 +85,35 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |")
 
 
+def silent_errors(problems):
+    row("formula", "answers", "median calls", "needless warnings", "a factor 2 off, unwarned")
+    row(*["---"] * 5)
+    for label, disguise in (("as written", lambda g: g), ("black box", black_box)):
+        states = [disguise(problem.limit_state()) for problem in problems]
+        results = zip(problems, map(run_form, states), strict=True)
+        answers = [(p.name, r.pf / p.pf, r.warnings) for p, r in results if r.pf is not None]
+        needless = sum(bool(warned) and 0.8 < ratio < 1.25 for _, ratio, warned in answers)
+        wrong = [f"{n} ({r:.2g})" for n, r, warned in answers if not (warned or 0.5 < r < 2)]
+        calls = median(g.runs.evaluations for g in states)
+        row(label, len(answers), f"{calls:g}", needless, f"{len(wrong)}: {'; '.join(wrong)}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variant", choices=VARIANTS, default="plain")
-    variant, tools = parser.parse_args().variant, contenders()
+    parser.add_argument("--set", choices=["public", "held_out", "random"], default="public")
+    parser.add_argument("--first", type=int, default=0, help="the first of 100 random problems")
+    flags = parser.parse_args()
+    if flags.set == "public":
+        beside_peers(flags.variant)
+    elif flags.set == "held_out":
+        silent_errors(list(HELD_OUT.values()))
+    else:
+        silent_errors([random_problem(flags.first + k) for k in range(100)])
+
+
+def beside_peers(variant):
+    tools = contenders()
     found = {tool: {} for tool in tools}
     row("problem", *tools)
     row(*["---"] * (len(tools) + 1))

@@ -6,7 +6,8 @@
     python -m benchmarks.sampling --set public --methods auto openturns_importance
 
 The peers are openturns_importance, openturns_subset, pystra_importance and pystra_subset. The
-variant "gradients" gives our methods the exact ones.
+variant "gradients" gives our methods the exact ones, and "as_written" lets them read the formula's
+`min`, `max` and `abs`.
 """
 
 import argparse
@@ -21,6 +22,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
+from benchmarks.black_box import black_box
 from benchmarks.held_out import HELD_OUT
 from benchmarks.problems import PROBLEMS, VARIANTS
 from benchmarks.random_problems import random_problem
@@ -51,25 +53,25 @@ class Run(NamedTuple):
     seconds: float
 
 
-def answer(method, problem, seed, **keys):
+def answer(method, problem, seed, variant):
     """Pf, its interval, whether there was a warning, and the calls."""
     if method.startswith(("openturns", "pystra")):
         from benchmarks import sampling_peers
 
         return getattr(sampling_peers, method)(problem, seed)
-    module, g = find_method(method), problem.limit_state(**keys)
+    g = problem.limit_state(gradient="auto") if variant == "gradients" else problem.limit_state()
+    module, g = find_method(method), g if variant == "as_written" else black_box(g)
     result = module.run(g, module.Options(), np.random.default_rng(seed))
     return result.pf, result.interval, bool(result.warnings or g.runs.warnings), g.runs.evaluations
 
 
 def run_once(method, set_name, variant, name, seed):
     problem = SETS[set_name][name] or random_problem(10 * seed + int(name))
-    keys = {"gradient": "auto"} if variant == "gradients" else {}
-    if set_name == "public" and not keys:
+    if set_name == "public" and variant in VARIANTS:
         problem = problem.variant(variant, seed)
     # Each problem has its own random numbers, so that the runs are independent of each other.
     own_seed, started = 1000 * seed + list(SETS[set_name]).index(name), time.process_time()
-    pf, interval, warned, calls = answer(method, problem, own_seed, **keys)
+    pf, interval, warned, calls = answer(method, problem, own_seed, variant)
     holds = pf is not None and interval[0] <= problem.pf <= interval[1]
     ratio = np.nan if pf is None else pf / problem.pf
     return Run(problem.name, seed, ratio, holds, warned, calls, time.process_time() - started)
@@ -101,7 +103,7 @@ def main():
     parser.add_argument("--methods", nargs="+", default=["auto"])
     parser.add_argument("--set", nargs="+", default=list(SETS), choices=list(SETS))
     parser.add_argument(
-        "--variants", nargs="+", default=["plain"], choices=[*VARIANTS, "gradients"]
+        "--variants", nargs="+", default=["plain"], choices=[*VARIANTS, "gradients", "as_written"]
     )
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--first-seed", type=int, default=0)
@@ -117,7 +119,8 @@ def main():
         for method, set_name, variant in product(flags.methods, flags.set, flags.variants):
             names = [name for name in SETS[set_name] if re.search(flags.only, name)]
             ours = not method.startswith(("openturns", "pystra"))
-            if not names or (set_name != "public" and (variant != "plain" or not ours)):
+            for_all_sets = ours and variant in ("plain", "as_written")
+            if not names or (set_name != "public" and not for_all_sets):
                 continue
             cases = product([method], [set_name], [variant], names, seeds)
             runs = list(pool.map(run_once, *zip(*cases, strict=True)))

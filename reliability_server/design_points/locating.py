@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -49,9 +50,10 @@ class SearchOptions(Options):
 
 def locate(g: LimitState, options: SearchOptions, rng: np.random.Generator) -> Survey:
     settings = Settings(options.tolerance, options.max_iterations, options.algorithm)
-    surveyor = Surveyor(Terrain(g), settings)
+    surveyor, searched = Surveyor(Terrain(g), settings), g.runs.budget
     with suppress(Stopped):
         surveyor.search(_start(g, options))
+        searched = g.runs.evaluations
         if options.probes != 0:
             surveyor.look_behind_choices()
         if options.design_points == "all":
@@ -59,8 +61,8 @@ def locate(g: LimitState, options: SearchOptions, rng: np.random.Generator) -> S
         elif options.probes == 0:
             surveyor.complete = True
         else:
-            surveyor.check(options.probes or _default_probes(g), _FOLLOW_UPS)
-    return surveyor.survey()
+            surveyor.check(options.probes or _default_probes(g), _FOLLOW_UPS, wide=True)
+    return replace(surveyor.survey(), checks=max(g.runs.evaluations - searched, 0))
 
 
 def _default_probes(g: LimitState) -> int:

@@ -12,6 +12,7 @@ from reliability_server.design_points.terrain import Terrain, fixed_directions
 from reliability_server.probability.normal import hazard
 
 _ASIDE = 0.45  # the probes for curvature lie this share of beta to the side
+_FEW_INPUTS = 4  # up to which a probe on the sphere has a fair chance to meet a given plane
 _MOST_PIECES = 200
 _MOST_PROBES = 8  # towards those pieces
 
@@ -21,30 +22,49 @@ class Surroundings(NamedTuple):
 
     bends: Sequence[tuple[Floats, float]] = ()  # unit tangents, and a rough curvature along each
     thin: bool = False  # whether the region past the point ends again while it is still probable
+    far: Sequence[Floats] = ()  # the probes outside the sphere
+    far_beyond: Sequence[Floats] = ()  # those past the surface, though it does not bend that way
 
 
-def probe_around(terrain: Terrain, point: DesignPoint, radius: float, count: int) -> Surroundings:
+def probe_around(
+    terrain: Terrain, point: DesignPoint, radius: float, count: int, wide: bool
+) -> Surroundings:
     """The most telling first: opposite, past the point, aside on its tangent plane, and abeam.
 
-    The far ones lie at `radius`. The terrain remembers them all.
+    The far ones lie at `radius`. The terrain remembers them all. Among many inputs such a probe
+    seldom goes far along any one direction, so if `wide` those abeam lie further out: there each
+    pair has a chance of a third to pass a plane abeam that is as near as the point's own.
     """
     own, normal = abs(point.beta), terrain.side * point.alpha
     ways, width = _some_tangents(normal, count // 3), max(_ASIDE * own, 0.7)
-    plan = [(way, *at) for way in ways for at in ((own, width), (0, -radius), (0, radius))]
+    wide = wide and len(normal) > _FEW_INPUTS
+    abeam = max(radius, 1.1 * own * (len(normal) - 1) ** 0.5) if wide else radius
+    plan = [(way, *at) for way in ways for at in ((own, width), (0, -abeam), (0, abeam))]
     for ahead, aside in product((0.5 * radius, -0.5 * radius), (1, -1)):
         plan += [(way, ahead, aside * 0.75**0.5 * radius) for way in ways]
     past = own + 1.2 / hazard(own) + 3 * point.accuracy
     probes = [-radius * normal, past * normal]
     probes += [ahead * normal + aside * way for way, ahead, aside in plan]
     values = terrain.values(np.array(probes[:count]))
-    curvatures = zip(ways, 2 * values[2::3] / norm(point.gradient) / width**2, strict=False)
-    bends = [(way, float(bend)) for way, bend in curvatures if np.isfinite(bend)]
+    curvatures = 2 * values[2::3] / norm(point.gradient) / width**2
+    pairs = zip(ways, curvatures.tolist(), strict=False)
+    bends = [(way, bend) for way, bend in pairs if np.isfinite(bend)]
     # Where the surface bends about as tightly as the point's own sphere, it may enter that.
     if inside := [normal + _ASIDE * way for way, bend in bends if own * bend < -0.7]:
         within = own * (1 - 2e-3) - 2 * point.accuracy
         terrain.values(within * np.array(inside) / np.hypot(1, _ASIDE))
+    far = [row for row in range(3, len(values)) if abs(plan[row - 2][2]) == abeam > radius]
+    beyond = sorted((row for row in far if values[row] < 0), key=values.__getitem__)
+    if beyond:  # a region with no design point counts only where it comes within the sphere
+        terrain.values(np.array(probes)[beyond] * radius / abeam)
+    beyond = [row for row in beyond if not curvatures[(row - 2) // 3] * abeam**2 < -own]
     swamped = point.accuracy * len(normal) > 0.03  # noise adds up over the directions
-    return Surroundings(() if swamped else bends, bool((values[1:2] > 2 * terrain.noise).any()))
+    return Surroundings(
+        bends=() if swamped else bends,
+        thin=bool((values[1:2] > 2 * terrain.noise).any()),
+        far=[probes[row] for row in far],
+        far_beyond=[probes[row] for row in beyond],
+    )
 
 
 def probe_pieces(terrain: Terrain, known: Sequence[DesignPoint], radius: float) -> None:

@@ -9,6 +9,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from protocol.arrays import Floats
 from reliability_server.design_points.lines import cross_from_origin
+from reliability_server.design_points.modes import points_of_modes
 from reliability_server.design_points.point import DesignPoint, Stopped, norm
 from reliability_server.design_points.probes import (
     Surroundings,
@@ -41,6 +42,7 @@ class Survey:
     failed_runs: list[Floats]
     side: float  # 1 if the origin is safe, else -1
     around: Surroundings  # of the nearest point
+    checks: int = 0  # the runs after the first search
 
     def curvature_factor(self, curvatures: Sequence[float] | None = None) -> float:
         """Roughly the probability beyond the surface, over that beyond its tangent plane.
@@ -113,8 +115,21 @@ class Surveyor:
         self.attempts.append(point)
         if point.status == "budget":
             raise Stopped("budget")
-        if not point.converged:
-            return False
+        return point.converged and self._keep(point)
+
+    def search_modes(self, most: int = MOST_POINTS) -> None:
+        """Each mode's own design point is one of G, unless another mode fails there already."""
+        for point in points_of_modes(self.terrain, self.settings, self.points, self._radius):
+            if len(self.points) >= most:
+                raise Stopped("budget")
+            if point.converged and (point.beta <= self._radius() or not self.points):
+                whole = self.terrain.values(point.u[None])[0]
+                if whole >= point.value - self.settings.tolerance * norm(point.gradient):
+                    self._keep(point)
+                else:
+                    self.search(point.u)
+
+    def _keep(self, point: DesignPoint) -> bool:
         apart = max(0.05, 3 * self.settings.tolerance, 3 * point.accuracy**0.5) * abs(point.beta)
         if any(norm(point.u - other.u) <= apart + 1e-6 for other in self.points):
             return False
@@ -126,15 +141,17 @@ class Surveyor:
 
     def look_behind_choices(self) -> None:
         """Runs whose findings the next `check` or `explore` follows up."""
+        self.search_modes()
         probe_pieces(self.terrain, self.points, self._radius())
 
-    def check(self, probes: int, searches: int) -> None:
+    def check(self, probes: int, searches: int, wide: bool = False) -> None:
         """A few runs around the nearest point, and a few searches if they show anything amiss."""
         checked = None
         while self.points and self.points[0] is not checked:
             checked = self.points[0]
-            self._around = probe_around(self.terrain, checked, self._radius(), probes)
+            self._around = probe_around(self.terrain, checked, self._radius(), probes, wide)
             searches -= self._follow_unexplained(_WELL_BEFORE, searches, patience=1)
+            searches -= self._follow_far(searches)
             if searches and (start := self._lowest_behind()) is not None:
                 self._started.append(start)
                 self.search(start)
@@ -205,7 +222,8 @@ class Surveyor:
         normals = self.terrain.side * np.array([point.alpha for point in self.points])
         low = [seen for seen in self.terrain.visited if 0 < seen[1] < 0.8 * self.terrain.at_origin]
         for u, _ in sorted(low, key=lambda seen: seen[1]):
-            if (normals @ u < 1e-6).all() and self._is_new_way(u, 0.85):
+            far = any((u == probe).all() for probe in self._around.far)
+            if (normals @ u < 1e-6).all() and not far and self._is_new_way(u, 0.85):
                 return u
         return None
 
@@ -229,6 +247,16 @@ class Surveyor:
                 found = self.search(cross_from_origin(self.terrain, start)) or found
             fruitless = 0 if found else fruitless + 1
             searches += 1
+        return searches
+
+    def _follow_far(self, most: int) -> int:
+        """Search from the far probes that failed unforeseen, while that brings news."""
+        searches = 0
+        for start in self._around.far_beyond:
+            if searches < most and predicted(self.points, start[None])[0] > 1 - _WELL_BEFORE:
+                searches += 1
+                if not self.search(start):
+                    break
         return searches
 
     def _follow_low(self, sphere: Floats, values: Floats) -> None:

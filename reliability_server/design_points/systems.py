@@ -49,6 +49,16 @@ class Components:
                 self._cut_sets[g.name] = join([self.cut_sets(c, True) for c in g.components])
         return self._cut_sets[g.name]
 
+    def limits(self) -> str:
+        """What was checked, and what was not."""
+        if self.options.probes == 0:
+            return "With probes = 0, nothing looked for another failure region."
+        runs = sum(survey.checks for survey in self.surveys.values())
+        return (
+            f"{runs:,} of the runs looked for other failure regions. They can miss one that is "
+            'narrow, or hidden behind another in a response; method = "auto" looks further.'
+        )
+
     def warn(self, name: str | None, notice: Notice) -> None:
         message = notice.message if name is None else f"Component {name}: {notice.message}"
         self.warnings.append(Notice(notice.code, message))

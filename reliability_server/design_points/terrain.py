@@ -35,6 +35,10 @@ class Terrain:
         self._limit = g.runs.budget if max_runs is None else g.runs.evaluations + max_runs
         self._gradient_checked = self.exact
 
+    def of(self, part: LimitState) -> "Terrain":
+        """That of a relative of G, within the same budget."""
+        return Terrain(part, self._limit - self.g.runs.evaluations)
+
     def orient(self, with_gradient: bool) -> None:
         """Learn on which side of the surface the origin lies."""
         if not self.visited:
@@ -48,13 +52,17 @@ class Terrain:
             self.noise = min(float(self.g.noise(origin[None])[0]), most)
 
     def values(self, u: Floats) -> Floats:
-        self._afford(len(u))
-        try:
-            values = self.side * self.g.values(u, trial=True)
-        except BudgetExhausted:
-            raise Stopped("budget") from None
+        values = self.side * self.joint_values([self.g], u)[:, 0]
         self.visited += zip(u, values.tolist(), strict=True)
         return values
+
+    def joint_values(self, states: Sequence[LimitState], u: Floats) -> Floats:
+        """Of relatives of G, unsigned."""
+        self._afford(len(u))
+        try:
+            return self.g.joint_values(states, u, trial=True)
+        except BudgetExhausted:
+            raise Stopped("budget") from None
 
     def value(self, u: Floats) -> float:
         """H at a point whose gradient may be wanted next. An exact one comes with the same run."""

@@ -30,7 +30,6 @@ class Exploration:
         self.guide = Guide(self.g, View(system.dimension))
         self.learner = Learner(self.guide, rng)
         self.settled = False  # whether the last round of probes showed nothing new
-        self._system = system
         self._slopes: Floats = np.empty((0, system.dimension))  # more unit directions for the view
         self._planes: Planes | None = None
         self._setbacks = {Guide: 0, Planes: 0}
@@ -53,8 +52,7 @@ class Exploration:
         scout = self.scout
         if self.reduced:
             scout.search(None)
-        if self._system.components and self.g.dimension > _FEW_INPUTS:
-            scout.search_components(self._system)
+        scout.search_modes()
         if self.reduced and not scout.points:
             self._slopes = slope_by_regression(self.g, self.rng)
         if not scout.points and not self._find_failure():

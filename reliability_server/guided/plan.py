@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from protocol.model import Notice
+from reliability_server.design_points.modes import modes_of
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.guided.adaptation import density_from
 from reliability_server.guided.cloud import Cloud
 from reliability_server.guided.exploration import Exploration
 from reliability_server.guided.nearest import nearest_design_point
 from reliability_server.guided.screening import ScreenedSampler
+from reliability_server.guided.subsets import simulate_subsets
 from reliability_server.results import Result
 from reliability_server.sampling.estimate import Estimate
 from reliability_server.sampling.importance import ImportanceSampler
 from reliability_server.sampling.outcome import conclude
 from reliability_server.sampling.sampler import Sampler
-from reliability_server.sampling.splitting import simulate_subsets
 from reliability_server.sampling.wording import count_of
 
 _ATTEMPTS = 3
@@ -135,7 +136,7 @@ class Plan:
         return conclude(
             sampler,
             self.target,
-            explanation=self.lines,
+            explanation=[*self.lines, self._limits()],
             details={"estimator": estimator},
             warnings=self._doubts(sampler, estimator),
             **known,
@@ -156,7 +157,8 @@ class Plan:
         if estimator != "subset":
             return [*doubts, *self.exploration.scout.doubts()]
         # Subsets follow G downhill. Only their plain first samples are sure to meet every region.
-        if self.exploration.saw_failure and sampler.samples * final.pf < 10:
+        unsure = sampler.samples * final.pf < 10 and not sampler.warnings
+        if self.exploration.saw_failure and unsure:
             message = (
                 "The search met failures that could not be traced to their regions, and subset "
                 "simulation may not reach them all, so Pf may be too low. Give the modes of "
@@ -164,6 +166,19 @@ class Plan:
             )
             doubts.append(Notice("regions_missed", message))
         return doubts
+
+    def _limits(self) -> str:
+        """The interval says nothing of a region that no run has met."""
+        modes = len(modes_of(self.exploration.g))
+        if modes > 1:
+            return (
+                f"The search also took the {modes} modes of failure one by one. Not ruled out "
+                "is a small or narrow region within one mode, which no run came near."
+            )
+        return (
+            "Not ruled out is a small or narrow failure region that no run came near. If the model "
+            "has several modes of failure, make them a system, so that each is searched."
+        )
 
     def _search_account(self) -> str:
         scout = self.exploration.scout

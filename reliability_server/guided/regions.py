@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from protocol.arrays import Floats
 from protocol.model import Notice
 from reliability_server.design_points import DesignPoint
 from reliability_server.evaluation.limit_state import LimitState
@@ -13,10 +14,11 @@ from reliability_server.guided.planes import Planes, density_at
 from reliability_server.guided.probes import usual_count
 from reliability_server.guided.scout import MOST_ROUNDS, Scout
 from reliability_server.sampling.fitting import effective_size, find_centres, shrunk
-from reliability_server.sampling.mixture import Mixture
+from reliability_server.sampling.mixture import Gaussian, Mixture
 from reliability_server.sampling.splitting import run_pilot
 from reliability_server.sampling.systems import balanced
 from reliability_server.sampling.wording import count_of
+from reliability_server.surrogates.covariance import squared_distances
 
 _CHECK_SAMPLES = 32
 
@@ -24,7 +26,7 @@ _CHECK_SAMPLES = 32
 @dataclass(frozen=True)
 class Regions:
     g: LimitState  # with a system's components on one scale
-    density: Mixture  # a unit normal law on each region
+    density: Mixture  # a normal law on each region
     points: list[DesignPoint]  # nearest first; none if the regions came from a pilot sample
     survival: bool  # most samples fail, and the regions are those that do not
     account: str
@@ -45,12 +47,11 @@ def locate(system: LimitState, rng: np.random.Generator) -> Regions:
     g = balanced(system, rng)
     scout = Scout(g, rng, tolerance=0.01)
     scout.survey()
-    if system.components:
-        scout.search_components(system)
+    scout.search_modes()
     if not scout.points:
         return _from_pilot(g, rng, "No design point was found")
     beta = scout.points[0].beta
-    if beta < -0.5 and g.fails(rng.standard_normal((_CHECK_SAMPLES, g.dimension))).mean() < 0.25:
+    if beta < 0 and g.fails(rng.standard_normal((_CHECK_SAMPLES, g.dimension))).mean() < 0.25:
         return _from_pilot(g, rng, "The origin fails although most samples do not")
     for _ in range(MOST_ROUNDS if beta > LEAST_BETA else 0):
         strays = len(scout.strays)
@@ -81,4 +82,17 @@ def _from_pilot(g: LimitState, rng: np.random.Generator, cause: str) -> Regions:
     sizes = effective_size(weights) * shares
     centres = np.array([shrunk(c, 0 * c, n) for c, n in zip(centres, sizes, strict=True)])
     account = f"{cause}. A pilot run of subset simulation found {count_of(len(centres), 'region')}."
-    return Regions(g, Mixture.about(centres, shares), [], False, account)
+    spread = _spread(failures, weights, centres)
+    density = Mixture([Gaussian(centre, spread) for centre in centres], shares / shares.sum())
+    return Regions(g, density, [], False, account)
+
+
+def _spread(failures: Floats, weights: Floats, centres: Floats) -> float:
+    """1, unless a unit law would seldom give the failures' distance from their centres.
+
+    Among many inputs that distance hardly varies, so a law of the wrong spread meets no failure.
+    """
+    dimension = failures.shape[1]
+    squares = np.average(squared_distances(failures, centres).min(axis=1), weights=weights)
+    spread = float(np.sqrt(squares / dimension))
+    return spread if dimension > 10 and abs(spread - 1) > 2 / np.sqrt(2 * dimension) else 1.0

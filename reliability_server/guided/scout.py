@@ -20,7 +20,6 @@ from reliability_server.guided.descents import descend, suspects
 from reliability_server.guided.guide import Guide
 from reliability_server.guided.walks import walk
 from reliability_server.surrogates.choosing import furthest_from
-from reliability_server.surrogates.modes import parts_of
 
 MOST_ROUNDS = 12  # of probes
 _MOST_REGIONS = 150
@@ -96,17 +95,12 @@ class Scout:
         self.cut_short = True
         return False
 
-    def search_components(self, system: LimitState) -> None:
-        """From where each component's tangent plane at the origin has its design point."""
-        parts, origin = list(parts_of(system).values()), np.zeros((1, system.dimension))
-        values, gradients = (x[0] for x in system.joint_gradients(parts, origin, trial=True))
-        slopes = np.linalg.norm(gradients, axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            betas = values / slopes
-        for index in np.argsort(betas):
-            nearest = abs(self.points[0].beta) if self.points else 8.0
-            if 0 < betas[index] < 1.5 * nearest + 2:
-                self.search(-min(betas[index], nearest + 1) * gradients[index] / slopes[index])
+    def search_modes(self) -> None:
+        """Each of a system's or a formula's modes of failure on its own."""
+        try:
+            self._surveyor.search_modes(_MOST_REGIONS)
+        except Stopped:
+            self.cut_short = True
 
     def probe(self, cloud: Cloud, count: int, guide: Guide | None = None) -> Round:
         """Run points that `guide`, or else the design points' planes, hold to be safe."""

@@ -6,6 +6,7 @@ wrong surrogate costs variance, which the runs measure, and no bias.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -21,7 +22,15 @@ _DISTRUST = 0.1  # as if 1 in 100 of the surrogate's surest signs near failure w
 _CORE = 1.5  # in units of Pf: the predicted failures, and the safe points next to them
 _CANDIDATES_SHARE = 0.45  # of the allowed error
 _MOST_CANDIDATES = 300  # for each run
+_MOST_NUMBERS = 2**21  # in the candidates of one lot, which bounds the memory
 _REMEMBERED = 2000
+
+
+class _Lot(NamedTuple):
+    others: Floats  # the surrogate's term for each candidate that is not run
+    u: Floats  # those that are run
+    terms: Floats  # the surrogate's term for each of these
+    factors: Floats  # its weight over its chance
 
 
 class ScreenedSampler(Sampler):
@@ -56,24 +65,18 @@ class ScreenedSampler(Sampler):
         self.largest_batch = min(self.largest_batch, 2048)
 
     def draw(self, count: int) -> None:
-        z, weights, means, margins = self._screen(count * self._candidates)
-        predicted = means <= 0
-        chances = np.minimum(self._rate * weights * self._effort(means, margins), 1)
-        # Systematic sampling in the order of the predictions spreads the runs over them all.
-        order = np.argsort(means)
-        totals = np.floor(np.cumsum(np.append(self.rng.random(), chances[order])))
-        chosen = order[np.diff(totals) > 0]
-        u = self._surrogate.view.lift(z[chosen], self.rng)
+        density = self._cloud.density
+        width = self._candidates * (self._surrogate.view.dimension + len(density.parts))
+        size = max(_MOST_NUMBERS // width, 1)
+        lots = [self._screen(min(size, count - done)) for done in range(0, count, size)]
+        others, u, terms, factors = (np.concatenate(column) for column in zip(*lots, strict=True))
         failed = self.g.fails(u) if len(u) else np.zeros(0, dtype=bool)
-        corrections = (1.0 * failed - predicted[chosen]) * weights[chosen] / chances[chosen]
-        terms = weights * predicted
-        terms[chosen] += corrections
-        self._tally.add(terms)
+        corrections = (1.0 * failed - (terms > 0)) * factors
+        self._tally.add(np.append(others, terms + corrections))
         if self.runs < _REMEMBERED:
             self._seen.append((u, np.abs(corrections)))
         self.runs += len(u)
         self.wrong += int(np.count_nonzero(corrections))
-        self._keep_failures(z, weights * ndtr(-margins), count)
 
     def estimate(self) -> Estimate:
         """The error allows for one more wrong sign than was seen, where the surrogate is surest."""
@@ -86,9 +89,19 @@ class ScreenedSampler(Sampler):
         rows = np.lexsort((self.rng.random(len(u)), -sizes))[:count]
         return u[rows], self.g.values(u[rows], trial=True), sizes[rows] / self._tally.count
 
-    def _screen(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
-        z, weights = self._cloud.density.draw(count, self.rng)
-        return z, weights, *self._surrogate.predict(z)
+    def _screen(self, count: int) -> _Lot:
+        """Choose about `count` runs among new candidates."""
+        z, weights = self._cloud.density.draw(count * self._candidates, self.rng)
+        means, margins = self._surrogate.predict(z)
+        chances = np.minimum(self._rate * weights * self._effort(means, margins), 1)
+        # Systematic sampling in the order of the predictions spreads the runs over them all.
+        order = np.argsort(means)
+        totals = np.floor(np.cumsum(np.append(self.rng.random(), chances[order])))
+        chosen = order[np.diff(totals) > 0]
+        u = self._surrogate.view.lift(z[chosen], self.rng)
+        self._keep_failures(z, weights * ndtr(-margins), count)
+        terms = weights * (means <= 0)
+        return _Lot(np.delete(terms, chosen), u, terms[chosen], weights[chosen] / chances[chosen])
 
     def _effort(self, means: Floats, margins: Floats) -> Floats:
         """The density of the runs, relative to the inputs' law. It is nowhere zero."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,10 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
         for notice in _not_flat(survey):
             components.warn(name if g.definition.system else None, notice)
     if g.definition.system:
-        return _system(g, components.at_joint_points(event), components)
-    return _plain(g, event, components.surveys[g.name], components.warnings)
+        result = _system(g, components.at_joint_points(event), components)
+    else:
+        result = _plain(g, event, components.surveys[g.name], components.warnings)
+    return replace(result, explanation=(*result.explanation, components.limits()))
 
 
 def _plain(g: LimitState, event: Event, survey: Survey, warnings: list[Notice]) -> Result:

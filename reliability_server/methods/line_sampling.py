@@ -4,11 +4,11 @@ import numpy as np
 
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.guided.regions import locate
+from reliability_server.guided.subsets import simulate_subsets
 from reliability_server.results import Result
 from reliability_server.sampling.lines import LineSampler
 from reliability_server.sampling.options import SampleSizeOptions
 from reliability_server.sampling.outcome import conclude
-from reliability_server.sampling.splitting import simulate_subsets
 from reliability_server.sampling.wording import count_of
 
 
@@ -20,16 +20,19 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     """Koutsourelakis, Pradlwarter & Schuëller 2004. `samples` are the lines of each direction."""
     regions = locate(g, rng)
     points = regions.points
-    others = regions.density.centres[len(points) :]
-    others = others[others.any(axis=1)]
+    # A region with a spread of its own is set apart by its radius, which no line runs along.
+    parts = regions.density.parts[len(points) :]
+    others = np.reshape(
+        [p.centre for p in parts if p.spread == 1 and p.centre.any()], (-1, g.dimension)
+    )
     distances = np.linalg.norm(others, axis=1)
     directions = np.vstack([*(point.alpha for point in points), others / distances[:, None]])
     betas = np.append([point.beta for point in points], distances)
     if not len(betas):
-        subsets = simulate_subsets(regions.g, rng, options.target_cov)
+        subsets = simulate_subsets(regions.g, rng, options.target_cov, options.samples)
         account = "Lines need a direction, so subset simulation was used instead. "
         explanation = [regions.account, account + subsets.account()]
-        return conclude(subsets, options.target_cov, explanation=explanation)
+        return conclude(subsets, options.target_cov, options.samples, explanation=explanation)
     sampler = LineSampler(regions.g, rng, directions, betas)
     sampler.place_nodes()
     sampler.run(options.target_cov, options.samples)

@@ -86,7 +86,7 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
         approximation="second-order",
         importance=flat.importance(),
         warnings=tuple(components.warnings),
-        explanation=(_explanation(flat.beta, betas, options),),
+        explanation=(_explanation(flat.beta, betas, options), components.limits()),
         **known,
     )
 

@@ -7,10 +7,10 @@ from pydantic import Field
 
 from protocol.tables import Number
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.guided.subsets import second_opinion, simulate_subsets
 from reliability_server.results import Result
 from reliability_server.sampling.options import SampleSizeOptions
 from reliability_server.sampling.outcome import conclude
-from reliability_server.sampling.splitting import simulate_subsets
 from reliability_server.sampling.systems import balanced
 
 
@@ -23,8 +23,11 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     """Pf is the product of the levels' conditional probabilities. `samples` are for each level."""
     target, samples = options.target_cov, options.samples
     sampler = simulate_subsets(balanced(g, rng), rng, target, samples, options.level_probability)
+    sampler.alternative = ', or use method = "auto"'
     details = {
         "thresholds": [*(level.threshold for level in sampler.levels), 0.0],
         "probabilities": [tally.estimate().pf for tally in sampler.tallies],
     }
-    return conclude(sampler, target, samples, explanation=[sampler.account()], details=details)
+    lines, warnings = second_opinion(sampler)
+    lines = [sampler.account(), *lines]
+    return conclude(sampler, target, samples, explanation=lines, details=details, warnings=warnings)

@@ -33,7 +33,7 @@ def conclude(
         "explanation": tuple(explanation),
         "history": {"evaluations": runs, "pf": [pf or None for pf in estimates], "cov": covs},
         "details": {"samples": sampler.samples, **(details or {})},
-        "warnings": tuple(warnings),
+        "warnings": (*sampler.warnings, *warnings),
     }
     if estimate.pf == 0:
         return no_answer("no_failure", _no_failure(sampler, estimate, samples), **known)
@@ -54,11 +54,9 @@ def _no_failure(sampler: Sampler, estimate: Estimate, samples: int | None) -> st
     if not sampler.samples and estimate.interval[1] >= 1:
         return "The budget ended before the first sample. Raise max_evaluations."
     message = f"No failure was seen, so Pf is known only to lie below {estimate.interval[1]:.2g}."
+    message += sampler.proviso
     if not sampler.samples:
-        return (
-            f"{message} That holds unless G jumps to failure where its slope does not lead. "
-            "If it surprises you, check the limit state: failure is a value <= 0."
-        )
+        return f"{message} If it surprises you, check the limit state: failure is a value <= 0."
     return f"{message} Raise {'samples' if samples else 'max_evaluations'}{sampler.alternative}."
 
 

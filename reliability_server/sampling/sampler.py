@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from protocol.model import Notice
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.evaluation.runs import BudgetExhausted
 from reliability_server.sampling.estimate import Estimate
@@ -24,6 +25,7 @@ class Sampler(ABC):
 
     first_batch = 128
     alternative = ""  # the end of the advice, where the budget was too small
+    warnings: tuple[Notice, ...] = ()
 
     def __init__(self, g: LimitState, rng: np.random.Generator) -> None:
         self.g, self.rng = g, rng
@@ -40,6 +42,11 @@ class Sampler(ABC):
 
     @abstractmethod
     def estimate(self) -> Estimate: ...
+
+    @property
+    def proviso(self) -> str:
+        """What the bound assumes, where no failure was seen."""
+        return ""
 
     def run(self, target_cov: float, samples: int | None = None, most: float = math.inf) -> None:
         """Go on to the target but not past `most` samples; or else to just `samples` of them."""

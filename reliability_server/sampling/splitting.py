@@ -13,7 +13,7 @@ import numpy as np
 
 from protocol.arrays import Bools, Floats, Ints
 from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.sampling.estimate import Estimate, Tally
+from reliability_server.sampling.estimate import Estimate, Tally, upper_bound
 from reliability_server.sampling.sampler import Sampler
 
 LEAST_PROBABILITY = 1e-20
@@ -21,7 +21,6 @@ _ACCEPTANCE = 0.4
 _CORRELATION = 6.0  # a generous factor for that of the chains on the variance of a level
 _LONGEST_CHAIN = 200
 _PILOT_SIZE = 400
-_USEFUL_BOUND = 1e-6
 _LEAST_BOUND = 1e-12
 
 
@@ -46,6 +45,7 @@ class Pilot:
     levels: list[Level]
     failures: Particles
     bound: float  # on Pf: well above the probability of the last level at which the chains moved
+    size: int  # of each level
 
     def families(self) -> tuple[Floats, Floats]:
         """One failure from each root, and the size of its family: these are independent."""
@@ -76,7 +76,7 @@ def run_pilot(g: LimitState, rng: np.random.Generator, probability: float = 0.1)
         levels.append(Level(threshold, min(max(round(1 / share), 1), _LONGEST_CHAIN), step))
         particles = _joined(states)
         mixing = mixing and len(np.unique(particles.u[:, 0])) > 0.15 * len(particles.u)
-    return Pilot(levels, particles.take(particles.values <= 0), max(bound, _LEAST_BOUND))
+    return Pilot(levels, particles.take(particles.values <= 0), max(bound, _LEAST_BOUND), size)
 
 
 def _next_threshold(values: Floats, probability: float) -> float | None:
@@ -124,11 +124,10 @@ def _joined(states: list[Particles]) -> Particles:
 class SplittingSampler(Sampler):
     first_batch = 1000
 
-    def __init__(
-        self, g: LimitState, rng: np.random.Generator, levels: list[Level], bound: float = 1.0
-    ) -> None:
+    def __init__(self, g: LimitState, rng: np.random.Generator, pilot: Pilot) -> None:
         super().__init__(g, rng)
-        self.levels, self._bound = levels, bound
+        self.levels = levels = pilot.levels
+        self.trusts_levels, self._pilot = True, pilot
         self._thresholds = (*(level.threshold for level in levels), 0.0)
         self.runs_per_sample = 1.0 + len(levels)
         self.tallies = [Tally() for _ in range(len(levels) + 1)]  # the last is of failure
@@ -150,8 +149,21 @@ class SplittingSampler(Sampler):
         failure = self.tallies[-1].estimate()
         if failure.pf > 0:
             return failure
-        bound = min(failure.interval[1], self._bound)
+        bound = self._pilot.bound if self.proviso else self._plain_bound
         return Estimate(0.0, bound / 3, (0.0, bound), 0)
+
+    @property
+    def proviso(self) -> str:
+        unseen = self.tallies[-1].estimate().pf == 0
+        if unseen and self.trusts_levels and self._pilot.bound < self._plain_bound:
+            return " That holds unless G jumps to failure where neither its slope nor a probe led."
+        return ""
+
+    @property
+    def _plain_bound(self) -> float:
+        """From the first samples alone, and the pilot's if it saw no failure."""
+        safe_pilot = self._pilot.size * (not len(self._pilot.failures.u))
+        return upper_bound(self.tallies[0].count + safe_pilot)
 
     def account(self) -> str:
         if not self.samples:
@@ -170,17 +182,3 @@ class SplittingSampler(Sampler):
             now = _move(self.g, self.rng, now, level.threshold, level.step, self._thresholds)
             kept.append(now.take(now.values <= following))
         return _joined(kept)
-
-
-def simulate_subsets(
-    g: LimitState,
-    rng: np.random.Generator,
-    target_cov: float,
-    samples: int | None = None,
-    probability: float = 0.1,
-) -> SplittingSampler:
-    pilot = run_pilot(g, rng, probability)
-    sampler = SplittingSampler(g, rng, pilot.levels, pilot.bound)
-    if samples or len(pilot.failures.u) or pilot.bound > _USEFUL_BOUND:
-        sampler.run(target_cov, samples)
-    return sampler

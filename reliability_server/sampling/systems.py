@@ -1,18 +1,23 @@
 """Systems for the methods that follow G's values and not only its sign."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from reliability_server.evaluation.limit_state import LimitState
-from reliability_server.surrogates.modes import parts_of
+from protocol.formula import Formula
+from reliability_server.evaluation.limit_state import Definition, LimitState
+from reliability_server.surrogates.modes import parts_of, with_modes
 
 _PILOT = 12
+_ALIKE = 2.0  # scatters within this factor may differ by chance alone
 
 
 def balanced(g: LimitState, rng: np.random.Generator) -> LimitState:
-    """The same failure event, with each component of a system divided by its own scatter.
+    """The same failure event, with each part of a system or a `min` divided by its own scatter.
 
     In min(stress in Pa, deflection in m) the stress would stay hidden until it failed.
     """
+    g = with_modes(g)
     if not g.components:
         return g
     parts = list(parts_of(g).values())
@@ -23,11 +28,19 @@ def balanced(g: LimitState, rng: np.random.Generator) -> LimitState:
         scatter = np.abs(finite - np.median(finite)).mean()
         scales[part.name] = float(scatter or abs(finite[0]) or 1.0)
 
-    def text(state: LimitState) -> str:
-        texts = [text(part) for part in state.components]
-        if not texts:
-            return f"({state.definition.formula.text}) / {scales[state.name]!r}"
-        function = "min" if state.definition.system == "series" else "max"
-        return f"{function}({', '.join(texts)})" if len(texts) > 1 else texts[0]
+    if max(scales.values()) < _ALIKE * min(scales.values()):
+        return g
+    definitions: dict[str, Definition] = {}
 
-    return g.quantity(text(g))
+    def scaled(state: LimitState) -> str:
+        if state.name not in definitions:
+            texts = [scaled(part) for part in state.components]
+            if not texts:
+                texts = [f"({state.definition.formula.text}) / {scales[state.name]!r}"]
+            function = "min" if state.definition.system == "series" else "max"
+            text = f"{function}({', '.join(texts)})" if len(texts) > 1 else texts[0]
+            definitions[state.name] = replace(state.definition, formula=Formula(text))
+        return definitions[state.name].formula.text
+
+    scaled(g)
+    return replace(g, limit_states=definitions).other(g.name)

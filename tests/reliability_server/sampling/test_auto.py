@@ -1,12 +1,18 @@
 """`auto` on the problems that mislead other methods."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
 
+from benchmarks.black_box import black_box
 from benchmarks.held_out import HELD_OUT
 from benchmarks.problems import PROBLEMS
 from reliability_server import Study
+from reliability_server.design_points import DesignPoint
+from reliability_server.guided.planes import Planes
+from reliability_server.guided.screening import ScreenedSampler
 from reliability_server.methods import auto
 from tests.support import limit_state
 
@@ -37,7 +43,7 @@ def run(g, seed=0, **keys):
 )
 def test_hard_problems(name, most_runs, estimator):
     problem = (PROBLEMS | HELD_OUT)[name]
-    g = problem.limit_state()
+    g = black_box(problem.limit_state())
     result = run(g)
     assert result.pf == pytest.approx(problem.pf, rel=0.15)
     assert result.cov <= 0.05
@@ -61,11 +67,32 @@ def test_a_tight_target_is_met():
     assert result.pf == pytest.approx(problem.pf, rel=0.0175)
 
 
+def test_the_candidates_of_a_large_batch_take_bounded_memory():
+    g, rng = limit_state("3.6 - u1", 40), np.random.default_rng(0)
+    points = [DesignPoint("converged", 3.6 * way, 0.0, -way, 3.6) for way in np.eye(40)]
+    sampler = ScreenedSampler(g, Planes(points).cloud(rng), rng, 0.001, 0)
+
+    def peak(runs):
+        tracemalloc.start()
+        sampler.draw(runs)
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    assert peak(2048) < 1.5 * peak(1024)
+
+
+def test_the_result_says_what_was_not_checked():
+    g = limit_state("min(3 - u1, 3 - u2)", 2)
+    assert "2 modes of failure one by one. Not ruled out" in run(g).explanation[-1]
+    assert run(black_box(g)).explanation[-1].startswith("Not ruled out")
+
+
 def test_signs_alone_among_many_inputs_fall_back_on_subsets():
     g = limit_state("where(u1 + u2 > 3.2, -1, 1)", 30)
     result = run(g, target_cov=0.1)
     assert result.pf == pytest.approx(ndtr(-3.2 / 2**0.5), rel=0.3)
-    assert "fell back" in result.explanation[-1]
+    assert "fell back" in result.explanation[-2]
 
 
 def test_the_seed_decides_everything():
@@ -107,6 +134,6 @@ def test_a_plateau_at_zero_and_huge_values(text):
 
 def test_a_mode_that_another_drowns_in_the_probes_is_found_or_warned_of():
     problem = HELD_OUT["hidden beside concave, 30"]
-    result = run(problem.limit_state(), seed=10013)
+    result = run(black_box(problem.limit_state()), seed=10013)
     warned = "regions_missed" in [warning.code for warning in result.warnings]
     assert warned or result.pf == pytest.approx(problem.pf, rel=0.175)

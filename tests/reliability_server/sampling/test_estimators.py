@@ -106,8 +106,8 @@ def test_stopping_on_the_estimate_keeps_it_honest_even_at_a_loose_target():
 
 def test_the_interval_of_subsets_counts_the_correlation_of_the_chains():
     g, rng = limit_state("3.5 - u1", 3), np.random.default_rng(0)
-    levels = run_pilot(g, rng).levels
-    samplers = [SplittingSampler(g, rng, levels) for _ in range(60)]
+    pilot = run_pilot(g, rng)
+    samplers = [SplittingSampler(g, rng, pilot) for _ in range(60)]
     for sampler in samplers:
         sampler.run(1.0, samples=2000)
     held, ratio = coverage(samplers, ndtr(-3.5))

@@ -5,8 +5,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import chndtr, ndtr
 
+from benchmarks.problems import PROBLEMS
 from protocol.errors import InputError
 from reliability_server import Study
 from reliability_server.methods import monte_carlo
@@ -233,3 +234,43 @@ def test_finite_element_studies_through_workers(name, method, changes, exact):
 def test_lines_count_a_band_that_lies_between_their_nodes():
     result = analyse("line_sampling", "min(2.5 - u1, abs(u1 - 0.9) - 0.2)", 2)
     assert_near(result, ndtr(-2.5) + ndtr(-0.7) - ndtr(-1.1))
+
+
+@pytest.mark.parametrize("method", FOR_RARE_EVENTS)
+def test_an_island_that_only_its_own_branch_of_the_formula_shows(method):
+    island = "1e3 * (sqrt((u2 - 2)**2 + (u3 - 2)**2) - 0.5)"
+    result = analyse(method, f"min(3.5 - u1, {island})", 12, target_cov=0.1)
+    assert result.pf == pytest.approx(ndtr(-3.5) + chndtr(0.25, 2, 8), rel=0.3)
+
+
+def test_subsets_that_miss_a_mode_are_found_out():
+    def hidden(u1, u2):
+        return np.minimum(5.2 - u1, 1e4 * (4.9 + u2))
+
+    result = analyse("subset", hidden, 2, target_cov=0.2, target_beta=5)
+    assert result.pf < 0.3 * ndtr(-4.9)
+    assert (codes(result), result.verdict) == (["estimates_disagree"], "undecided")
+    assert not analyse("subset", "4 - u1", 2, target_cov=0.2).warnings
+
+
+def test_the_levels_give_no_bound_where_g_jumps_to_failure():
+    result = analyse("subset", "where(u2 > 4.2, -1, 50 - u1)", 2, target_beta=4.7)
+    assert result.interval[1] > ndtr(-4.2)
+    assert (codes(result), result.verdict) == (["no_failure", "regions_missed"], "undecided")
+    assert analyse("subset", "50 - u1", 2, target_beta=4.7).verdict == "met"
+
+
+def test_a_thin_region_that_holds_the_origin():
+    result = analyse("adaptive_sampling", "abs(u1) - 0.005", 2, target_cov=0.1)
+    assert result.pf == pytest.approx(2 * ndtr(0.005) - 1, rel=0.35)
+    assert result.evaluations < 30_000
+
+
+def test_a_region_that_only_its_radius_sets_apart():
+    def rp63(**u):
+        return 0.1 * sum(value**2 for name, value in u.items() if name != "u1") - 4.5 - u["u1"]
+
+    keys = {"adaptations": 1, "target_cov": 0.1}
+    result = analyse("adaptive_sampling", rp63, 100, **keys)
+    assert result.pf == pytest.approx(PROBLEMS["RP63"].pf, rel=0.35)
+    assert result.evaluations < 40_000
