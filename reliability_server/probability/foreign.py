@@ -13,7 +13,7 @@ from protocol.errors import InputError
 from reliability_server.probability.families import within_doubles
 from reliability_server.probability.normal import from_log_tails, log_density
 from reliability_server.probability.tabulated import Tabulated
-from reliability_server.probability.tails import IntegratedTail
+from reliability_server.probability.tails import NEAREST, IntegratedTail
 
 _FAR = 5.0  # up to this z, 1 - cdf keeps nine digits
 _FARTHEST = 36.0
@@ -98,21 +98,20 @@ class ScipyMarginal:
         if side not in self._tails:
             self._tails[side] = None
             end = float(self._support[side > 0])
-            # Beside any other bound x itself has no digits left to give.
             with warnings.catch_warnings(action="ignore"), suppress(ValueError, ArithmeticError):
-                if (end == 0 or math.isinf(end)) and not self._holds(side):
+                if not self._holds(side, 0.0 if math.isinf(end) else NEAREST * abs(end)):
                     inner, start = self._quantile(side * np.array([_FAR - 1.5, _FAR - 0.5]))
                     self._tails[side] = IntegratedTail(
                         self._log_pdf, start, end, abs(start - inner)
                     )
         return self._tails[side]
 
-    def _holds(self, side: int) -> bool:
+    def _holds(self, side: int, slack: float) -> bool:
+        """Whether the law's quantiles invert its tail, but for this slack in x."""
         z = side * np.array([6.0, 7.5, 10.0, 20.0, 30.0])
         try:
-            x = self._quantile(z)
+            x = self._quantile(z) + np.array([[-slack], [slack]])
         except (ValueError, RuntimeError, ArithmeticError):
             return False
-        return bool(
-            (np.abs(from_log_tails(self._log_below(x), self._log_above(x)) - z) < 1e-9).all()
-        )
+        least, most = from_log_tails(self._log_below(x), self._log_above(x))
+        return bool(((least - 1e-9 < z) & (z < most + 1e-9)).all())

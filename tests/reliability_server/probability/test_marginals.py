@@ -10,6 +10,7 @@ from scipy.special import log_ndtr, ndtr
 
 from protocol.errors import InputError
 from protocol.tables import validate
+from reliability_server import Study
 from reliability_server.probability.marginals import VariableTable, marginal_of
 from reliability_server.probability.space import Space
 
@@ -120,8 +121,8 @@ def test_scipy_distributions_reach_the_far_tails(law):
 @pytest.mark.parametrize(
     ("law", "beta", "warned"),
     [
-        (stats.kappa4(-0.1, 0.1), 4.0, False),
-        (stats.kappa4(-0.1, 0.1), 8.0, True),  # 1 - cdf, beside a bound at 10
+        (stats.pearson3(-2), 5.0, True),  # it ends at 1, but claims to go on
+        (stats.levy(), 8.0, False),
         (stats.levy(), 25.0, True),  # its density underflows
         (stats.uniform(1, 2), 30.0, False),
         (stats.lognorm(0.1, scale=10), 30.0, False),
@@ -130,6 +131,13 @@ def test_scipy_distributions_reach_the_far_tails(law):
 def test_a_scipy_tail_that_goes_wrong_is_told_where_it_bears_on_pf(law, beta, warned):
     notices = Space({"R": marginal_of(law)}).tail_warnings(beta)
     assert [notice.code for notice in notices] == ["inexact_tail"] * warned
+
+
+def test_a_scipy_tail_is_right_beside_a_bound():
+    """scipy has only 1 - cdf for this one, whose tail is (1 - x / 10)^10 to 17 digits here."""
+    study = Study(variables={"R": stats.kappa4(-0.1, 0.1)}, limit_states={"g": "9.8 - R"})
+    (result,) = study.run(method="form").analyses
+    assert result.pf == pytest.approx(0.02**10, rel=1e-4, abs=0) and not result.warnings
 
 
 def test_a_large_batch_gives_the_values_of_small_ones():
