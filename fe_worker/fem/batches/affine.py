@@ -89,7 +89,7 @@ class Affine:
         return Combination.of(terms, self.size, self.typical)
 
     def root_weights(self, form: Form) -> Floats:
-        return np.sqrt(abs(form.operator(self.shape).weights.value))
+        return np.asarray(np.sqrt(abs(form.operator(self.shape).weights.value)))
 
     def moduli(self, samples: Samples, scales: Floats | None = None) -> Floats:
         """(runs, moduli), each times its scale."""
