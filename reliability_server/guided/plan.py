@@ -14,11 +14,12 @@ from reliability_server.guided.cloud import Cloud
 from reliability_server.guided.exploration import Exploration
 from reliability_server.guided.nearest import nearest_design_point
 from reliability_server.guided.screening import ScreenedSampler
-from reliability_server.guided.subsets import simulate_subsets
-from reliability_server.results import Result
+from reliability_server.guided.subsets import fails_far_out, simulate_subsets
+from reliability_server.results import Result, no_answer
 from reliability_server.sampling.estimate import Estimate
 from reliability_server.sampling.importance import ImportanceSampler
 from reliability_server.sampling.outcome import conclude
+from reliability_server.sampling.plain import PlainSampler
 from reliability_server.sampling.sampler import Sampler
 from reliability_server.sampling.wording import count_of
 
@@ -26,6 +27,8 @@ _ATTEMPTS = 3
 _LESSONS = 80  # runs of a failed attempt that the guide learns from
 _MOST_RUNS = 50.0  # of one attempt, over the square of the target: 20,000 at 5 %
 _SUBSET_RUNS = 20.0  # likewise what subset simulation costs, over the square of its levels
+_LEAST_PF_PROBED = 1e-8
+_PLAIN_SAMPLES = 500  # for a bound, where G seems constant
 
 
 class Plan:
@@ -42,7 +45,9 @@ class Plan:
         exploration, scout = self.exploration, self.exploration.scout
         cloud = exploration.run()
         if cloud is None:
-            return self._by_subsets(f"No failure turned up in {self.g.runs.evaluations:,} runs")
+            refusal = self._if_constant()
+            cause = f"No failure turned up in {self.g.runs.evaluations:,} runs"
+            return refusal or self._by_subsets(cause)
         self.lines.append(self._search_account())
         if not exploration.settled and not scout.cut_short and not exploration.lost:
             return self._by_subsets("The probes kept finding new failure regions")
@@ -62,6 +67,23 @@ class Plan:
             if attempt < _ATTEMPTS - 1:
                 cloud = exploration.picture()
         return self._by_mixture()
+
+    def _if_constant(self) -> Result | None:
+        """A G that no input moves is most often a slip, and would take the whole budget."""
+        values = self.exploration.guide.values
+        if (values != values[0]).any() or fails_far_out(self.g, self.rng, _LEAST_PF_PROBED):
+            return None
+        sampler = PlainSampler(self.g, self.rng)
+        sampler.run(self.target, most=_PLAIN_SAMPLES)
+        if sampler.hits or sampler.samples < _PLAIN_SAMPLES:
+            return None
+        interval = sampler.estimate().interval
+        message = (
+            f"No failure was seen, so Pf is known only to lie below {interval[1]:.2g}. The limit "
+            "state had one value wherever the search went, however far out: check that the inputs "
+            'reach the model. If it is rightly pass or fail, use method = "monte_carlo".'
+        )
+        return no_answer("no_failure", message, interval=interval)
 
     @property
     def _ceiling(self) -> float:

@@ -38,12 +38,13 @@ def simulate_subsets(
     sampler = SplittingSampler(g, rng, pilot)
     if samples or len(pilot.failures.u) or pilot.bound > _USEFUL_BOUND:
         sampler.run(target_cov, samples)
-    if sampler.proviso and _fails_far_out(g, rng, pilot.bound):
+    if sampler.proviso and fails_far_out(g, rng, pilot.bound):
         sampler.trusts_levels, sampler.warnings = False, (_OFF_THE_SLOPE,)
     return sampler
 
 
-def _fails_far_out(g: LimitState, rng: np.random.Generator, bound: float) -> bool:
+def fails_far_out(g: LimitState, rng: np.random.Generator, bound: float) -> bool:
+    """Whether a round of probes, for regions as likely as `bound`, meets anything but safety."""
     reach, count = probes.reach_of(-float(ndtri(bound))), probes.usual_count(g.dimension)
     u = probes.shell(min(count, g.remaining // 8), g.dimension, reach, rng)
     try:

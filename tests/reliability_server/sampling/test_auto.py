@@ -95,6 +95,15 @@ def test_signs_alone_among_many_inputs_fall_back_on_subsets():
     assert "fell back" in result.explanation[-2]
 
 
+@pytest.mark.parametrize("inputs", [2, 30])
+def test_a_limit_state_that_no_input_moves_is_refused_early(inputs):
+    g = limit_state("100 + 0 * u1", inputs)
+    result = run(g)
+    assert (result.pf, result.warnings[0].code) == (None, "no_failure")
+    assert "one value" in result.warnings[0].message
+    assert g.runs.evaluations < 1500
+
+
 def test_the_seed_decides_everything():
     first, again, other = (run(PROBLEMS["RP75"].limit_state(), seed) for seed in (1, 1, 2))
     assert first == again
