@@ -37,6 +37,8 @@ def picture(model: Model, sample: Sample) -> dict[str, Any]:
     return {
         "points": sample.shape.points.value,
         "cells": [{"kind": block.kind, "nodes": block.nodes} for block in mesh.blocks],
+        "node_labels": mesh.node_labels,
+        "cell_labels": mesh.cell_labels,
         "components": list(physics.components),
         "supports": {"nodes": supported, "held": restrained[supported].astype(np.int64)},
         "loads": model.loads.forces(sample).value.reshape(by_node),

@@ -17,21 +17,26 @@ _SIGNED = [(33, 80, 160), (104, 150, 214), (200, 200, 204), (226, 130, 100), (17
 
 
 class Scale:
-    """`signed` values of both signs are blue below 0 and red above. NaN has the `plain` colour."""
+    """`signed` values, if any is negative, are blue below 0 and red above. NaN is `plain`."""
 
     def __init__(
-        self, values: Floats, signed: bool = False, plain: tuple[int, int, int] = (222, 228, 235)
+        self,
+        values: Floats,
+        signed: bool = False,
+        plain: tuple[int, int, int] = (222, 228, 235),
+        pale: bool = False,
     ) -> None:
         known = values[np.isfinite(values)]
         known = known if len(known) else np.zeros(1)
         self.least, self.most = float(known.min()), float(known.max())
         largest = max(-self.least, self.most)
-        signed = signed and min(-self.least, self.most) > 1e-6 * largest
+        signed = signed and -self.least > 1e-6 * largest
         self._low, self._high = (-largest, largest) if signed else (self.least, self.most)
-        self.uniform = self._high - self._low <= 1e-6 * largest
+        self.uniform = self.most - self.least <= 1e-6 * largest
         anchors = np.array(_SIGNED if signed else _RISING)
         at, knots = np.linspace(0, 1, _LEVELS), np.linspace(0, 1, len(anchors))
         ramp = np.column_stack([np.interp(at, knots, channel) for channel in anchors.T])
+        ramp += 0.6 * pale * (255 - ramp)
         shades = np.linspace(1, 0.72, _SHADES)[:, None, None]
         self.palette: Ints = np.rint(shades * np.vstack([ramp, plain])).astype(int).reshape(-1, 3)
 
@@ -42,6 +47,13 @@ class Scale:
         return np.asarray(
             levels.astype(int) + (_LEVELS + 1) * np.rint(darkness * (_SHADES - 1)).astype(int)
         )
+
+    def key(self, name: str, count: int, top: float) -> Iterator[Markup]:
+        """For values that are the indices of a list."""
+        for index, colour in enumerate(self.colours(np.arange(float(count)), np.zeros(count))):
+            left, fill = 70 + 96 * index, hexadecimal(self.palette[colour])
+            yield tag("rect", x=left, y=top + 2, width=12, height=10, fill=fill)
+            yield tag("text", f"{name}[{index}]", x=left + 16, y=top + 11)
 
     def bar(self, name: str, middle: float, top: float) -> Iterator[Markup]:
         title = f"{shortened(name, 50)}: {self.least:.4g}"

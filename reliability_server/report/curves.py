@@ -84,5 +84,7 @@ def _densities(result: Result) -> Iterator[Content]:
     yield chart([Series(at, pdf)], name, "Density", "The density on a logarithmic scale.", True)
     # 1 - cdf has no digits left below this.
     above = np.where(cdf < 1 - 1e-14, 1 - cdf, np.nan)
+    if len(exact := result.details.get("exceedance") or ()) == len(at):
+        above = _floats(exact)[order]
     tails = [Series(at, cdf, "at or below"), Series(at, above, "above", colour=RED)]
     yield chart(tails, name, "Probability", "The probability in each tail.", log=True)

@@ -40,7 +40,7 @@ _SORM = {
 }
 # Lists that have a table or a chart of their own, or are too raw for a reader.
 _ELSEWHERE = {
-    *("u", "alpha", "pdf_error", "cdf_error", "thresholds", "probabilities"),
+    *("u", "alpha", "pdf_error", "cdf_error", "exceedance", "thresholds", "probabilities"),
     *("quantities", "means", "stds", "mean_errors", "std_errors"),
 }
 _MOST_LISTED = 8
@@ -132,8 +132,8 @@ def _of_distributions(details: Details) -> Iterator[Captioned]:
         yield "Joint density", _columns(columns | {"Branches": joint["branches"]})
 
 
-def sensitivities(details: Details, order: Sequence[str]) -> Iterator[Captioned]:
-    """The variables come in the given order, and then any others."""
+def sensitivities(details: Details, shares: Mapping[str, float]) -> Iterator[Captioned]:
+    """The variables come by their importance, and then any others."""
     slopes = details.get("sensitivities") or {}
     if not (beta := slopes.get("beta")):
         return
@@ -141,8 +141,11 @@ def sensitivities(details: Details, order: Sequence[str]) -> Iterator[Captioned]
 
     def row(name: str, *kinds: str) -> list[str]:
         found = [of[kind][name] if of else None for of in (beta, pf) for kind in kinds]
+        if shares.get(name, 1) < 1e-24:  # only rounding is left of it
+            found = [slope and 0.0 for slope in found]
         return [name, *("-" if slope is None else f"{slope + 0.0:.4g}" for slope in found)]
 
+    order = sorted(shares, key=lambda name: -shares[name])
     names = [name for name in dict.fromkeys([*order, *beta["mean"]]) if name in beta["mean"]]
     head = ["Variable", "∂β/∂mean", "∂β/∂std", "∂Pf/∂mean", "∂Pf/∂std"]
     yield "Sensitivities to the variables", [head, *(row(name, "mean", "std") for name in names)]

@@ -95,7 +95,20 @@ def _verdicts(analyses: Sequence[Result]) -> Iterator[Markup]:
     if answered := [result for result in analyses if result.pf is not None]:
         worst = max(answered, key=lambda result: result.pf or 0.0)
         head = "Largest Pf found:" if len(answered) > 1 else "Pf:"
-        yield _box("plain", head, f"{summary.probability(worst.pf or 0.0)}, for {_named([worst])}")
+        yield _box("plain", head, _headline(worst))
+
+
+def _headline(result: Result) -> str:
+    pf, error = summary.overview(Results(version="", seed=0, analyses=[result]))[1][2:4]
+    error = f"95 % interval {error}" if result.interval else f"{result.approximation}, no error bar"
+    text = f"{pf} ({error})" if result.interval or result.approximation else pf
+    text += f", for {_named([result])}"
+    if design := result.details.get("design"):
+        found = key_figures.spelt(
+            [f"{name} = {summary.numbers(at)}" for name, at in design.items()]
+        )
+        text += f" It holds for the design found, not for the constants as given: {found}."
+    return text
 
 
 def _named(analyses: Sequence[Result]) -> str:
@@ -128,7 +141,7 @@ def _analysis(result: Result, most: int, charted: bool) -> Iterator[Content]:
         yield tag("p", shortened(" ".join(result.explanation), 4000), class_="lead")
     inputs = summary.input_rows(result)
     captioned = [
-        *key_figures.sensitivities(result.details, [row[0] for row in inputs[1:]]),
+        *key_figures.sensitivities(result.details, result.importance or {}),
         *key_figures.tables_of(result.details),
     ]
     if len(density := summary.density_rows(result)) <= min(most, _LONGEST_DENSITY) + 1:

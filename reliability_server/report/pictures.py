@@ -112,12 +112,14 @@ def _of_mesh(data: Mapping[str, Any]) -> Picture:
     fields = {name: np.full(len(data["materials"]), np.nan) for name in data["fields"]}
     for name, field in data["fields"].items():
         fields[name][field["cells"]] = field["values"]
+    by_node = {"loads": data["loads"], "supports": supports, "node": data["node_labels"]}
+    by_cell = {"material": data["materials"], "element": data["cell_labels"]}
     return Picture(
         points=data["points"],
         cells=[(block["kind"], block["nodes"].astype(np.int32)) for block in data["cells"]],
         components=list(data["components"]),
-        point_data=_compact({**data["point_data"], "loads": data["loads"], "supports": supports}),
-        cell_data=_compact({**data["cell_data"], "material": data["materials"]}),
+        point_data=_compact(data["point_data"] | by_node),
+        cell_data=_compact(data["cell_data"] | by_cell),
         fields=_compact(fields),
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from protocol.arrays import Bools, Floats, Ints
 from reliability_server.report.charts import BLUE, RED, polyline
 from reliability_server.report.markup import Markup, tag
+from reliability_server.report.record import Picture
 from reliability_server.report.scene import Scene, unit
 from reliability_server.report.shapes import in_space
 
@@ -42,7 +43,7 @@ def load_marks(
     sums = np.zeros((len(chosen), 3))
     np.add.at(sums, groups, forces[nodes])
     nodes, sizes = nodes[chosen], np.linalg.norm(sums, axis=1)
-    ways = scene.directions(unit(sums))
+    ways = unit(scene.directions(unit(sums)))
     spans = ways * _LONGEST_ARROW * np.sqrt(sizes / (sizes.max(initial=0) or 1)).clip(0.3)[:, None]
     # An arrow lies outside the body: it ends at its node if it pushes, and starts there if not.
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
@@ -57,6 +58,18 @@ def load_marks(
     nodes = _thinned(scene, points, _loaded(loads[:, axes:]), hidden)
     rings = [f"M{x - 5:.1f} {y:.1f}a5 5 0 1 0 10 0a5 5 0 1 0-10 0" for x, y in placed[nodes]]
     yield from _marks(rings, hidden[nodes], RED, "none")
+
+
+def number_marks(scene: Scene, picture: Picture, points: Floats, members: Ints) -> Markup:
+    """Those by which the model's tables name nodes and members."""
+    placed = scene.place(points)
+    # Off the middle, where braces cross.
+    along = 0.58 * placed[members[:, 0]] + 0.42 * placed[members[:, 1]]
+    nodes = zip(picture.point_data["node"], placed + np.array([11, -6]), strict=True)
+    cells = zip(picture.cell_data["element"], along + np.array([0, 4]), strict=True)
+    texts = [tag("text", str(label), x=x, y=y) for label, (x, y) in nodes]
+    texts += [tag("text", str(label), x=x, y=y, class_="member") for label, (x, y) in cells]
+    return tag("g", texts, class_="numbers")
 
 
 def _loaded(loads: Floats) -> Ints:

@@ -12,9 +12,11 @@ from reliability_server.report.markup import Content, figure, tag
 from reliability_server.report.record import Picture
 from reliability_server.report.scene import WIDTH, Scene
 from reliability_server.report.shapes import Shapes, in_space, motions, shapes_of
-from reliability_server.report.symbols import load_marks, support_marks
+from reliability_server.report.symbols import load_marks, number_marks, support_marks
 
 _MOST_FIELDS = 4
+_MOST_MATERIALS = 7
+_MOST_NUMBERED = 40
 _VISIBLE_MOVE = 0.07  # of the model's size
 # What colours a deformed shape: the first of these that the model has, and is not 0.
 _STRESSES = {"von_mises": "von Mises stress", "moment": "Bending moment", "stress": "Axial stress"}
@@ -31,19 +33,27 @@ class Views:
     def mesh(self) -> Content:
         picture, shapes, points = self._picture, self._shapes, self._points
         scene = Scene(points, self._up, margin=42)
-        blank = np.full(len(shapes.cells), np.nan)
-        scale = Scale(blank) if shapes.kind == "faces" else Scale(blank, plain=(110, 122, 136))
+        values = np.full(len(shapes.cells), np.nan)
+        scale = Scale(values) if shapes.kind == "faces" else Scale(values, plain=(110, 122, 136))
+        materials = picture.cell_data["material"][shapes.cells]
+        if several := 0 < materials.max() < _MOST_MATERIALS:
+            values = materials.astype(float)
+            scale = Scale(np.array([0, values.max()]), pale=shapes.kind == "faces")
+        numbered = shapes.kind == "members" and picture.size <= _MOST_NUMBERED
         axes = self._axes if "displacement" in picture.point_data else 0
         hidden, loads = scene.hidden(shapes, points), picture.point_data["loads"].astype(float)
         content = [
-            scene.draw(shapes, points, blank, scale),
+            scene.draw(shapes, points, values, scale),
             support_marks(scene, points, picture.point_data["supports"] != 0, axes, hidden),
             load_marks(scene, points, loads, axes, hidden),
+            number_marks(scene, picture, points, shapes.nodes) if numbered else None,
             scene.triad(self._axes),
+            scale.key("materials", materials.max() + 1, scene.height) if several else None,
         ]
         caption = f"{self._extent()} {self._symbols(loads, axes)}"
+        caption += " Upright numbers: nodes. Italic ones: elements." * numbered
         caption += " Pale marks lie behind." * bool(hidden.any())
-        return figure(content, WIDTH, scene.height, caption)
+        return figure(content, WIDTH, scene.height + 18 * several, caption)
 
     def solution(self) -> Iterator[Content]:
         picture = self._picture
@@ -70,10 +80,13 @@ class Views:
     def _extent(self) -> str:
         picture = self._picture
         kinds = ", ".join(dict.fromkeys(kind for kind, _ in picture.cells))
-        ends = zip("xyz", picture.points.min(axis=0), picture.points.max(axis=0), strict=False)
+        box = np.array([picture.points.min(axis=0), picture.points.max(axis=0)])
+        box[abs(box) < 1e-9 * np.ptp(box, axis=0).max()] = 0  # a mesher's rounding
+        ends = zip("xyz", *box, strict=False)
         spans = ", ".join(f"{name} from {low:z.6g} to {high:z.6g}" for name, low, high in ends)
         return (
-            f"The mesh: {picture.size:,} cells ({kinds}), {len(picture.points):,} nodes; {spans}."
+            f"The mesh at {picture.where}: {picture.size:,} cells ({kinds}), "
+            f"{len(picture.points):,} nodes; {spans}."
         )
 
     def _symbols(self, loads: Floats, axes: int) -> str:
@@ -84,7 +97,7 @@ class Views:
         text = "Triangles: supports, pointing along the direction held."
         if loads[:, :axes].any():
             total = ", ".join(f"{part:.4g}" for part in sums)
-            text += f" Arrows: nodal forces, which add up to ({total}) at {self._picture.where}."
+            text += f" Arrows: nodal forces, which add up to ({total})."
         if self._picture.point_data["supports"][:, axes:].any():
             text += " Squares: held rotation."
         return f"{text} Rings: nodal moments." if loads[:, axes:].any() else text

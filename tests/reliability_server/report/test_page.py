@@ -27,8 +27,9 @@ SHOWN = {
     "ptm": "The density on a logarithmic scale",
     "chaos": "Sobol indices",
     "moments": "Its error",
-    "optimize": "The limit states at that design",
+    "optimize": "not for the constants as given: k = ",
     "monte_carlo": "Convergence of Pf",
+    "auto": "(95 % interval 0.0",
 }
 
 
@@ -47,6 +48,7 @@ def report(place, analyses, **tables):
 def test_a_linear_limit_state_shows_its_closed_form(tmp_path):
     _, text = report(tmp_path, [{"method": "form"}], target_beta=3.8, seed=7)
     assert text.index("Target NOT MET:| g (form).") < text.index("|Variables|")
+    assert "Pf:| 0.0228 (first-order, no error bar), for g (form)." in text
     assert "|1. g|form|0.0228|none: first-order|2.000|" in text
     assert "|R|normal|mean = 10, std = 1.5|10|1.5|7.5327|12.467|" in text
     assert "|S|64.0 %|8.2|R|36.0 %|8.2|" in text
@@ -83,14 +85,18 @@ def test_changes_on_the_command_line_are_listed(tmp_path):
     assert "|constants.allowed|0.123456789|--seed|4|--method|fosm|" in text
     assert f"|Model fingerprint|{results.fingerprint}|" in text
     assert f"on scikit-fem {version('scikit-fem')}" in text
-    assert "add up to (0, -1) at the means" in text and not list(tmp_path.glob("*.vtu"))
+    assert "The mesh at the means" in text and "add up to (0, -1)" in text
+    assert not list(tmp_path.glob("*.vtu"))
 
 
 @pytest.mark.parametrize(
     ("example", "captions"),
     [
-        ("heated_wall", ["Rings: heat input", "|Temperature: 60 to "]),
-        ("two_storey_frame", ["Squares: held rotation", "Bending moment"]),
+        (
+            "heated_wall",
+            ["Rings: heat input", "|Temperature: 60 to ", "|materials[0]|materials[1]|"],
+        ),
+        ("two_storey_frame", ["Squares: held rotation", "Bending moment", "|1|2|3|4|5|6" * 2]),
         ("tower", ["add up to (0, 2.4e+05, 0)", "Axial stress"]),
     ],
 )
