@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from fe_worker.fem.continuum import Elasticity
 from fe_worker.fem.inputs import Sample
 from fe_worker.fem.model import Model
 from fe_worker.fem.selection import Selector, is_box
 from fe_worker.fem.steps import step_cautions
 from fe_worker.fem.tables import ModelTable, given
+from fe_worker.mesh.choosing import groups_on
+from fe_worker.mesh.data import Group
 from fe_worker.mesh.joints import loose_joints
+from fe_worker.mesh.outline import nodes_of
 from fe_worker.mesh.shape import listed
 from fe_worker.mesh.tables import On, Selection
 from protocol.errors import Key, dotted
@@ -25,6 +30,7 @@ _AT_NODES = {
     "displacement": (None, None),
     "temperature": (None, None),
 }
+_ON_FACETS = ("pressure", "traction", "total_force", "flux", "convection", "bedding")
 
 
 def cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
@@ -53,13 +59,31 @@ def cautions(model: Model, sample: Sample, least: float) -> list[Notice]:
 
 
 def node_cautions(table: ModelTable, selector: Selector) -> Iterator[Notice]:
-    """Entries that act on more nodes than may have been meant."""
+    """Entries that act on more nodes or facets than may have been meant."""
     groups = table.mesh.get("groups", {}) if isinstance(table.mesh, dict) else {}
     bare = [name for name, group in groups.items() if not isinstance(group, dict)]
     for kind in ("supports", "loads", "masses"):
         for index, entry in enumerate(getattr(table, kind)):
             for name in (name for name in given(entry) if name in _AT_NODES):
                 yield from _at_nodes(entry.on, (kind, index, name), bare, selector)
+            for name in (name for name in given(entry) if name in _ON_FACETS):
+                yield from _on_whole_cells(entry.on, (kind, index, name), selector)
+
+
+def _on_whole_cells(on: On, key: Key, selector: Selector) -> Iterator[Notice]:
+    """A layer of cells is easily taken for its face, and a plane cell's face is not a facet."""
+    if selector.dimension == 1 or is_box(on):
+        return
+    mesh = selector.mesh
+    for group in groups_on(mesh, on, selector.inputs.values):
+        own = nodes_of(mesh, Group(cells=group.cells))
+        if len(own) and not group.facets and np.isin(own, nodes_of(mesh, group)).all():
+            sides = "edges" if selector.dimension == 2 else "faces"
+            yield Notice(
+                "group_of_elements",
+                f"{dotted(('model', *key))}: `on` chooses whole cells, so it acts on all their "
+                f"outer {sides}; name a group of {sides}, or write a box if all are meant",
+            )
 
 
 def _at_nodes(on: On, key: Key, bare: list[str], selector: Selector) -> Iterator[Notice]:

@@ -118,9 +118,12 @@ def _physics(table: ModelTable, selector: Selector) -> Physics:
     wanted = _DIMENSIONS.get(name, dimension if name == "heat" and not table.axisymmetric else 2)
     if dimension != wanted:
         cells = ("line", "plane", "solid")
+        remedy = "change one or the other"
+        if dimension < wanted and (isinstance(table.mesh, str) or "file" in table.mesh):
+            remedy += ". Gmsh saves only what is in a physical group, so give the body one too"
         raise InputError(
             f"'{name}' needs {cells[wanted - 1]} cells, but the mesh has {cells[dimension - 1]} "
-            "cells; change one or the other",
+            f"cells; {remedy}",
             ("physics",),
         )
     if name not in ("truss", "frame"):

@@ -1,6 +1,6 @@
 """One solve at the means, a test of the model's gradients, and a measure of its noise."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,7 +50,31 @@ def check_model(setup: Setup) -> Check:
         cause = outcome.errors.get(0, "a response or a limit state is not a finite number")
         notice = Notice("failed_run", f"The run at the means failed: {cause}")
         return replace(check, passed=False, warnings=(notice, *check.warnings))
+    check = replace(check, warnings=(*check.warnings, *_likely_slips(check, setup)))
     return _test_gradients(check, g, u) if check.responses else check
+
+
+def _likely_slips(check: Check, setup: Setup) -> Iterator[Notice]:
+    if failing := [name for name, value in check.limit_states.items() if value <= 0]:
+        yield Notice(
+            "fails_at_means",
+            f"These limit states fail at the means: {_some(failing)}. Failure is a value <= 0, so "
+            "write capacity less demand, and check the responses' signs and units.",
+        )
+    plan = setup.plan
+    formulas = [state.formula for state in plan.limit_states.values()]
+    formulas += [quantity for analysis in plan.analyses for quantity in analysis.quantities]
+    used = {name for formula in formulas for name in formula.names}
+    used.update(setup.model.description.inputs if setup.model else ())
+    if unused := [name for name in plan.variables if name not in used]:
+        yield Notice(
+            "unused_variable",
+            f"Neither the model nor a limit state uses these variables: {_some(unused)}.",
+        )
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:10]) + ", ..." * (len(names) > 10)
 
 
 def _test_gradients(check: Check, g: LimitState, u: Floats) -> Check:

@@ -39,6 +39,9 @@ def _run_analysis(setup: Setup, analysis: Analysis) -> Result:
         result = _account_for_failed_runs(result, g, analysis, setup.plan.table.seed)
     if result.status != "converged":
         result = replace(result, pf=None, beta=None)
+    elif (result.pf or 0.0) > 0.5:
+        doubt = "Failure is likelier than not. Check that the limit state is capacity less demand."
+        result = replace(result, explanation=(*result.explanation, doubt))
     warnings = [*result.warnings, *g.runs.warnings.values(), *setup.warnings]
     warnings += g.space.tail_warnings(result.beta)
     return replace(

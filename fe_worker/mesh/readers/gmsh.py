@@ -34,7 +34,7 @@ Tagged = Iterator[tuple[Cells, dict[int, Ints]]]  # cells, and their labels by p
 
 
 def recognises(data: bytes) -> bool:
-    return head_of(data).lstrip().startswith("$")
+    return bool(re.match(r"\s*\$[A-Za-z]+[ \t]*$", head_of(data), re.M))  # not Nastran's comments
 
 
 def read(data: bytes) -> Draft:

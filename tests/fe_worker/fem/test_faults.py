@@ -240,6 +240,8 @@ def propped(top):
         (FRAME | {"loads": [{"on": {"y": 1}, "force": [0, 1]}]}, []),
         (FRAME | {"loads": [{"on": {"elements": 3}, "force": [0, 1]}]}, ["load_at_each_node"]),
         (PLATE | {"supports": {"on": "bottom", "spring": {"x": 1, "y": 1}}}, ["load_at_each_node"]),
+        (load(on={"elements": [3, 4]}, pressure=1), ["group_of_elements"]),
+        (load(on={"nodes": [7, 8, 9]}, pressure=1), []),
         (held_on([1, 2]), ["group_of_elements"]),
         (held_on({"elements": [1, 2]}), []),
         (propped([1, 1]), ["unjoined_nodes"]),
@@ -267,3 +269,13 @@ def test_the_keys_have_a_schema_that_describes_each():
     schema = SkfemBackend.keys.model_json_schema()
     for name, table in [("model", schema), *schema["$defs"].items()]:
         assert all("description" in key for key in table["properties"].values()), name
+
+
+def test_a_gmsh_file_of_the_boundary_alone_is_explained(tmp_path):
+    nodes, elements = "2\n1 0 0 0\n2 1 0 0", "1\n1 1 2 1 1 1 2"
+    (tmp_path / "edge.msh").write_text(
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{nodes}\n$EndNodes\n"
+        f"$Elements\n{elements}\n$EndElements\n"
+    )
+    with pytest.raises(InputError, match="physical group, so give the body one too"):
+        make(PLATE | {"mesh": "edge.msh", "folder": tmp_path})

@@ -168,6 +168,7 @@ FOUR = "1 0 0 0\n2 1 0 0\n3 0 1 0\n4 1 1 0"
     [
         ("", "is empty"),
         ("solid part\n", "not a mesh in a format"),
+        ("$ Created by Gmsh\nGRID,1,0,0.,0.,0.\n", "not a mesh in a format"),
         (msh(version="4"), "format 4 is not supported"),
         (msh()[:-20], r"ends within its \$Elements"),
         (msh().split("$Elements")[0], "no elements"),

@@ -67,3 +67,12 @@ def test_noise_is_measured_within_a_factor_of_four(level, mean):
         return mean + np.sin(u[:, :1]) + level * max(mean, 1) * rng.uniform(-1, 1, (len(u), 1))
 
     assert level / 4 < measure_noise(responses, np.zeros(3), max(level**0.5, 1e-6)) < 4 * level
+
+
+def test_a_reversed_limit_state_and_a_forgotten_variable_are_told():
+    variables = {name: {"distribution": "normal", "mean": 1, "std": 1} for name in "ab"}
+    study = Study(variables=variables, limit_states={"sound": "3 - a", "reversed": "a - 3"})
+    told = {notice.code: notice.message for notice in study.check().warnings}
+    assert ": reversed." in told["fails_at_means"] and ": b." in told["unused_variable"]
+    doubts = ["likelier than not" in r.explanation[-1] for r in study.run(method="form").analyses]
+    assert doubts == [False, True]
