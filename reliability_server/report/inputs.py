@@ -66,6 +66,8 @@ def spelt(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic):
         return spelt(value.tolist())
     if isinstance(value, Mapping):
+        if list(value) == ["*"]:  # how `optimize` holds one target for all limit states
+            return spelt(value["*"])
         return f"{{ {_assignments(value)} }}"
     if isinstance(value, list | tuple):
         rest = f", ... ({len(value):,} in all)" if len(value) > _MOST_ITEMS else ""

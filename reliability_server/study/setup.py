@@ -25,6 +25,8 @@ from reliability_server.study.plan import Plan
 
 Opener: TypeAlias = Callable[[ModelSpec], AbstractContextManager[Model]]
 
+_PERCENTAGE = 3  # a cov as large as this is more likely to be one
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -63,11 +65,12 @@ def set_up(plan: Plan, opener: Opener, progress: Progress) -> Iterator[Setup]:
         description = model.description if model else Description((), ())
         _check_against(plan, description)
         plan.faults.raise_if_any()
+        warnings = (*_percentages(plan), *description.warnings)
         if model is None or not plan.fields:
             if model is not None:
                 model.set_fields({})
             space = Space(plan.variables, plan.variable_pairs)
-            yield Setup(plan, model, space, progress, warnings=description.warnings)
+            yield Setup(plan, model, space, progress, warnings=warnings)
             return
         from reliability_server.probability.fields.expand import expand_fields
 
@@ -76,7 +79,7 @@ def set_up(plan: Plan, opener: Opener, progress: Progress) -> Iterator[Setup]:
         terms = {name: basis.terms for name, basis in expansion.bases.items()}
         uniform = _uniform_fields(plan, expansion.bases, description)
         space = Space(plan.variables, plan.variable_pairs, terms, expansion.mixing, uniform)
-        warnings = (*description.warnings, *expansion.warnings)
+        warnings = (*warnings, *expansion.warnings)
         yield Setup(plan, model, space, progress, expansion.summary, warnings, expansion.bases)
 
 
@@ -94,6 +97,18 @@ def raise_all_faults(plan: Plan, opener: Opener) -> None:
             problem for problem in error.problems if not stand_ins or "unknown" in problem.message
         ]
     plan.faults.raise_if_any()
+
+
+def _percentages(plan: Plan) -> Iterator[Notice]:
+    for kind, entries in (("variables", plan.table.variables), ("fields", plan.table.fields)):
+        for name, entry in entries.items():
+            with suppress(TypeError, KeyError, ValueError):  # no cov, or one that is a formula
+                if (cov := float(entry["cov"])) >= _PERCENTAGE:
+                    yield Notice(
+                        "large_cov",
+                        f"{kind}.{name}.cov is {cov:g}, which means {100 * cov:g} %; write "
+                        f"{cov / 100:g} for {cov:g} %, or give std if so wide a scatter is meant",
+                    )
 
 
 def _uniform_fields(

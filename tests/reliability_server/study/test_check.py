@@ -76,3 +76,10 @@ def test_a_reversed_limit_state_and_a_forgotten_variable_are_told():
     assert ": reversed." in told["fails_at_means"] and ": b." in told["unused_variable"]
     doubts = ["likelier than not" in r.explanation[-1] for r in study.run(method="form").analyses]
     assert doubts == [False, True]
+
+
+@pytest.mark.parametrize(("cov", "codes"), [(1.5, []), (10, ["large_cov"]), ("5", ["large_cov"])])
+def test_a_cov_in_percent_is_told(cov, codes):
+    variables = {"R": {"distribution": "lognormal", "mean": 210, "cov": cov}}
+    result = Study(variables=variables, limit_states={"g": "R - 1"}).run(method="form").analyses[0]
+    assert [notice.code for notice in result.warnings] == codes
