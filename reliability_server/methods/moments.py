@@ -85,7 +85,7 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
         f"deviations, for a tolerance of {allowed:g}. Raise max_evaluations or tolerance, "
         f"or {other}."
     )
-    return replace(result, status="not_converged", warnings=(Notice("tolerance", message),))
+    return replace(result, status="not_converged", warnings=(Notice("target_missed", message),))
 
 
 def _estimate(
@@ -96,6 +96,7 @@ def _estimate(
         return scheme, perturbation.first_order(states, columns)
     if scheme == "second_order":
         return scheme, perturbation.second_order(states, columns)
+    found = None
     if scheme != "sampling":
         most = min(g.remaining, _MOST_QUADRATURE_ENTRIES // g.dimension)
         if scheme == "auto":
@@ -111,9 +112,11 @@ def _estimate(
     tolerance = options.tolerance or _TOLERANCES["sampling"]
     slack = 0.05 / options.samples**0.5 if options.samples else tolerance / 10
     estimates = sampling.refinements(states, columns, sizes, rng, slack)
-    found = _first_within(estimates, tolerance, g.precision, [])
-    assert found is not None
-    return "sampling", found
+    sampled = _first_within(estimates, tolerance, g.precision, [])
+    assert sampled is not None
+    if found and found.relative_error(g.precision) < sampled.relative_error(g.precision):
+        return "quadrature", found
+    return "sampling", sampled
 
 
 def _by_quadrature(
@@ -135,7 +138,7 @@ def _by_quadrature(
         if options.scheme == "quadrature" and len(seen) < 2:
             raise
         message = f"Quadrature could not be refined, since a run failed {error}"
-        states[0].runs.warn(Notice("failed_node", message))
+        states[0].runs.warn(Notice("skipped_runs", message))
         return seen[-1] if seen else None
 
 

@@ -17,6 +17,7 @@ from reliability_server.polynomials.inputs import finite_values
 MOST_IN_PRODUCT = 3
 _NODES = (1, 3, 5, 9, 17, 33, 65)  # by level; doubling makes a change about as large as the error
 _PROBES = 16
+_MOST_GROWTH = 100.0
 
 # A product of rules: its coordinates in rising order, each as often as its level.
 Index: TypeAlias = tuple[int, ...]
@@ -65,6 +66,10 @@ class Grids:
         (means, _, _), (first, second, _) = self._split(row), self._split(change)
         moved = np.outer(means, first)
         return np.abs(first), np.abs(second - moved - moved.T + np.outer(first, first))
+
+    def squares(self, change: Floats) -> Floats:
+        """How much it moves each quantity's second moment."""
+        return np.abs(np.diag(self._split(change)[1]))
 
     def moments(self, row: Floats, changes: Sequence[Floats], how: str) -> Moments:
         means, second, interpolated = self._split(row)
@@ -146,23 +151,45 @@ def _sparse(grids: Grids, most_runs: int) -> Iterator[Moments]:
     grids.add([()])
     total, done = grids.rows[()].copy(), set[Index]()
     frontier: dict[Index, Floats] = {}  # the rules not yet refined, with the change that each made
+    made: dict[Index, Floats] = {}  # the same of all rules
+    # Three nodes end at 1.7 deviations. A variable that does nothing so far may yield beyond.
+    variables = len(grids.states[0].space.variables)
+    further: list[Index] = [(column, column) for column in grids.columns if column < variables]
     chosen: list[Index] = [()]
     while chosen:
+        chosen += [(i[0],) for i in chosen if len(i) == 2 and (i[0],) not in {*done, *chosen}]
         done.update(chosen)
-        new = _successors(chosen, done, grids.columns)
-        if grids.states[0].runs.evaluations + grids.cost(new) > most_runs:
+        new = [index for index in _successors(chosen, done, grids.columns) if index not in made]
+        room = most_runs - grids.states[0].runs.evaluations
+        if grids.cost(new) > room:
             return
+        if chosen == [()] and grids.cost(new + further) <= room / 2:
+            new += further
         grids.add(new)
         for index in chosen:
             # A rule at the highest level has no finer one to vouch for it, so its change stays.
             if max(_levels(index).values(), default=0) < len(_NODES) - 1:
                 frontier.pop(index, None)
         for index in new:
-            frontier[index] = _surplus(index, grids)
+            frontier[index] = made[index] = _surplus(index, grids)
             total += frontier[index]
         how = "Sparse Gaussian quadrature; errors are its last changes."
-        yield grids.moments(total, list(frontier.values()), how)
-        chosen = _most_promising({i: c for i, c in frontier.items() if i not in done}, grids, total)
+        growth = _growth(made, grids)
+        changes = {i: change * min(growth[k] for k in i) for i, change in frontier.items()}
+        yield grids.moments(total, list(changes.values()), how)
+        chosen = _most_promising({i: c for i, c in changes.items() if i not in done}, grids, total)
+
+
+def _growth(made: dict[Index, Floats], grids: Grids) -> dict[int, float]:
+    """By what factor a change along each input grows once the others vary too, as in a product."""
+    growth = dict.fromkeys(grids.columns, 1.0)
+    for index, change in made.items():
+        if len(index) == len(set(index)) == 2:
+            for column in index:
+                together, alone = grids.squares(change), grids.squares(made[column,])
+                shares = np.minimum(together, _MOST_GROWTH * alone) / np.maximum(alone, 1e-300)
+                growth[column] = min(growth[column] * (1 + float(shares.max())), _MOST_GROWTH)
+    return growth
 
 
 def _most_promising(frontier: dict[Index, Floats], grids: Grids, total: Floats) -> list[Index]:

@@ -70,7 +70,7 @@ def test_a_sparse_grid_spends_its_runs_on_the_inputs_that_matter():
     result, exact = moments(normals(20), formula), stats.lognorm(np.linalg.norm(rates))
     assert_within_errors(result, exact.mean(), exact.std())
     assert result.details["scheme"] == "quadrature"
-    assert result.evaluations < 1200  # an even grid needs over 12,000 to check its second level
+    assert result.evaluations < 1300  # an even grid needs over 12,000 to check its second level
 
 
 @pytest.mark.parametrize("scheme", ["auto", "quadrature"])
@@ -116,7 +116,7 @@ def test_a_limit_state_stands_in_for_the_quantity():
 
 def test_an_infinite_variance_gives_no_answer():
     result = moments(normals(1), "1 / (u1 + 0.3)", max_evaluations=5000)
-    assert (result.status, codes(result)) == ("not_converged", ["tolerance"])
+    assert (result.status, codes(result)) == ("not_converged", ["target_missed"])
 
 
 def test_a_constant_beside_a_variable_quantity():
@@ -174,3 +174,17 @@ def test_yamazakis_plate():
     first, second, sampled = (r.details for r in analyse(tables, *tables["analyses"]))
     assert first["stds"] == pytest.approx(sampled["stds"], rel=0.1)
     assert second["means"] == pytest.approx(sampled["means"], rel=2e-3)
+
+
+def test_a_variable_that_acts_only_beyond_two_deviations():
+    mean = stats.norm.pdf(2.3) - 2.3 * stats.norm.sf(2.3)
+    variance = stats.norm.sf(2.3) - 2.3 * mean - mean**2
+    result = moments(normals(4), "u1 + u2 + u3 + 10 * max(u4 - 2.3, 0)", seed=1)
+    assert_within_errors(result, 10 * mean, (3 + 100 * variance) ** 0.5, slack=0.002)
+
+
+def test_the_error_of_a_product_allows_for_its_interactions():
+    wide = {"distribution": "lognormal", "mean": 1, "cov": 1}
+    tables = {"variables": dict.fromkeys("abcd", wide)}
+    result = moments(tables, "a * b * c * d", scheme="quadrature", tolerance=0.02)
+    assert_within_errors(result, 1, 15**0.5)
