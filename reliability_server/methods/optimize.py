@@ -57,7 +57,7 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     try:
         return _optimise(problem, np.array(list(targets.values())), options, rng)
     except NoIndex as error:
-        return no_answer("no_slope", str(error), **_record(problem))
+        return no_answer("zero_gradient", str(error), **_record(problem))
     except BudgetExhausted:
         message = f"{options.max_evaluations:,} model runs were too few. Raise max_evaluations."
         return no_answer("budget", message, **_record(problem))
@@ -71,10 +71,11 @@ def _optimise(
     if options.using == "ptm":  # FORM comes near for a fraction of the runs
         start = problem.solve(start, aims, 0.03, options.max_iterations).trial.x
         problem.measure = ByPtm(rng)
+    checks: list[Check] = []
     for corrections in range(_MOST_CORRECTIONS + 1):
         optimum = problem.solve(start, aims, tolerance, options.max_iterations)
         if not (optimum.feasible and optimum.stationary):
-            return _refusal(problem, optimum, aims)
+            return _misled(problem, checks) if checks else _refusal(problem, optimum, aims)
         trial = optimum.trial
         checks = [
             _check(g.with_constants(trial.design), target, aim, beta, options.target_cov, rng)
@@ -111,7 +112,7 @@ def _result(
     explanation += [_describe(check, options.using.upper()) for check in checks]
     if corrections:
         explanation.append("Sampling showed the first optimum off its target, so it was moved.")
-    warnings = [notice for check in checks for notice in _doubts(check)]
+    warnings = [notice for check in checks for notice in _doubts(check, options)]
     governing = min(checks, key=lambda check: (check.sampled.beta or BEYOND_REACH) - check.target)
     sampled = governing.sampled
     return Result(
@@ -148,10 +149,10 @@ def _describe(check: Check, method: str) -> str:
     return f"{text}, sampling {low:.2f} to {high:.2f}."
 
 
-def _doubts(check: Check) -> list[Notice]:
+def _doubts(check: Check, options: Options) -> list[Notice]:
     if np.isnan(check.excess):
         cause = check.sampled.warnings[0].message if check.sampled.warnings else ""
-        return [Notice("not_checked", f"Sampling could not check {check.name}. {cause}")]
+        return [Notice("unchecked", f"Sampling could not check {check.name}. {cause}")]
     doubts = [replace(n, message=f"{check.name}: {n.message}") for n in check.sampled.warnings]
     doubts = doubts if check.sampled.pf is not None else []
     if check.is_off:
@@ -159,8 +160,23 @@ def _doubts(check: Check) -> list[Notice]:
         message = (
             f"Sampling gives beta = {check.sampled.beta:.2f} for {check.name}, {way} its target."
         )
-        doubts.append(Notice(code, f'{message} Set correct = true, or using = "ptm".'))
+        remedy = (
+            "Give each failure mode its own response" if options.correct else "Set correct = true"
+        )
+        other = ', or set using = "ptm"' if options.using == "form" else ""
+        doubts.append(Notice(code, f"{message} {remedy}{other}."))
     return doubts
+
+
+def _misled(problem: Problem, checks: list[Check]) -> Result:
+    """The aim was moved after sampling, and could not be met. The target itself may well be."""
+    worst = max(checks, key=lambda check: check.excess if check.is_off else -np.inf)
+    message = (
+        f"At the search's optimum {worst.name} had beta = {worst.beta:.2f}, but sampling gave "
+        f"{worst.sampled.beta:.2f}, and no design was found that makes up for it. Widen the "
+        "bounds; or, if the model hides several failure modes, give each its own response."
+    )
+    return no_answer("no_optimum", message, **_record(problem))
 
 
 def _refusal(problem: Problem, optimum: Optimum, aims: Floats) -> Result:
@@ -181,6 +197,8 @@ def _refusal(problem: Problem, optimum: Optimum, aims: Floats) -> Result:
         f"No design within the bounds was found that meets the targets. At {_spelt(trial)}: "
         f"{'; '.join(faults)}. Widen the bounds, or lower the targets."
     )
+    if not problem.states[0].exact_gradients:
+        message += " If the model is noisy, state its precision: noise misleads the search."
     return no_answer("infeasible", message, **_record(problem))
 
 

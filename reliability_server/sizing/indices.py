@@ -53,6 +53,9 @@ class Rough:
         self.directions: dict[str, Floats] = {}
 
     def __call__(self, g: LimitState, names: Sequence[str], target: float) -> Index | None:
+        if g.definition.system == "series":  # G has a least value for each part
+            parts = filter(None, (self(part, names, target) for part in g.components))
+            return min(parts, key=lambda index: index.beta, default=None)
         direction = self._direction(g, target)
         u = np.outer([target, target - _BASE], direction)
         slopes, (outer, inner) = g.constant_gradients(u, names), g.values(u, trial=True)

@@ -11,6 +11,7 @@ from protocol.formula import Formula
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.evaluation.runs import BudgetExhausted
 from reliability_server.sizing.indices import ByForm, Index, Measure, NoIndex, Rough
+from reliability_server.surrogates.modes import with_modes
 
 _MOST_DESCENTS = 12
 _REACH = 2.0  # of one descent: a factor of 7 in a size
@@ -152,20 +153,20 @@ class Problem:
         return Trial(x, design, *both, states[0].runs.evaluations)
 
     def _index(self, g: LimitState, target: float) -> Index:
+        name, g = g.name, with_modes(g)  # one design point would leave out the other modes
         index = self._rough(g, self.names, target)
         if index is None:
             index = self.measure(g, self.names, None)
         elif abs(index.beta - target) < self.measure.reach:
-            index = (
-                self.measure(g, self.names, index.beta * self._rough.directions[g.name]) or index
-            )
+            start = None if g.components else index.beta * self._rough.directions[g.name]
+            index = self.measure(g, self.names, start) or index
         if index is not None and np.isfinite(index.slopes).all():
             return index
         if g.remaining <= g.dimension + len(self.names):
             raise BudgetExhausted
         g.values(np.zeros((1, g.dimension)))  # if it is the model that fails, this tells why
         raise NoIndex(
-            f"{g.name} has no reliability index with a slope at {spelt(g.constants, self.names)}. "
+            f"{name} has no reliability index with a slope at {spelt(g.constants, self.names)}. "
             "Check that it depends on the variables, or narrow the bounds of the design."
         )
 

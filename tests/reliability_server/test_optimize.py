@@ -158,3 +158,15 @@ def test_targets_out_of_reach():
 def test_bad_input(keys, message):
     with pytest.raises(InputError, match=message):
         optimise({"g": "a - x"}, {"a": 1}, **keys)
+
+
+def test_the_modes_of_one_formula_share_the_target():
+    result = optimise({"g": "min(a - x, 1e6 * (b - y))"}, {"a": 2, "b": 5})
+    each = stats.norm.ppf(stats.norm.cdf(3) ** 0.5)
+    assert result.details["design"] == pytest.approx({"a": each, "b": each}, abs=0.01)
+
+
+def test_hidden_modes_do_not_pass_for_an_infeasible_target():
+    bounds = {"a": [1, 8], "b": [1, 8]}
+    result = optimise({"g": "where(0 < 1, min(a - x, b - y), 0)"}, {"a": 2, "b": 5}, design=bounds)
+    assert codes(result) == ["no_optimum"] and "several" in result.warnings[0].message
