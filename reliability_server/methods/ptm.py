@@ -209,6 +209,12 @@ def _joint(quantities: list[LimitState], options: Options, rng: np.random.Genera
     if (unreached := joint.branches == 0).any():
         message = f"No inputs were found that give {', '.join(places[unreached][:6])}"
         warnings.append(Notice("not_reached", f"{message}, so the density there is taken as 0."))
+    if joint.incomplete.any():
+        message = (
+            f"So many inputs give {', '.join(places[joint.incomplete][:6])} that some may not "
+            "have been found. The density there is a lower bound."
+        )
+        warnings.append(Notice("many_branches", message))
     return Result(
         status="converged",
         quantity=", ".join(options.quantity),

@@ -14,6 +14,7 @@ from reliability_server.transformation.crossings import find_crossings, roughnes
 from reliability_server.transformation.lines import Nodes, Places, mass_between
 
 _NARROWEST = 1e-7  # no interval is split below this width
+_MOST_FRUITLESS_RUNS = 40  # a line, in the search for a level that no line has met
 _USUAL_REACH = 8.3  # of t
 UNSEARCHED = 2e-16  # the probability beyond it, on both sides together
 _FURTHEST_REACH = 36.0  # towards a level that the function is still approaching
@@ -119,6 +120,8 @@ class Inversion:
         """The runs to make next, for a relative error at each level. None once that is met."""
         # A stretch of a line matters at a level if its probability passes this (lines, levels).
         slack = tolerance * self.tail / (len(self.weights) * self.weights[:, None])
+        if 1 < len(self.weights) < len(self.tried.t) / _MOST_FRUITLESS_RUNS:
+            slack[:, self.tail == 0] = np.inf
         splits = [self._near_roots(tolerance, slack), self._near_turns(slack), self._rough(slack)]
         return Places.join([*splits, self._near_failures(slack), *self._beyond_ends(slack, scan)])
 

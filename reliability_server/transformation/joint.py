@@ -4,17 +4,20 @@ It is the sum of phi(u) / |det dq/du| over the points u at which the responses t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
 from protocol.arrays import Bools, Floats, Ints
 from reliability_server.evaluation.differences import Differences
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.evaluation.runs import BudgetExhausted
 from reliability_server.probability.normal import log_density
 from reliability_server.surrogates.covariance import squared_distances
 
 _MOST_STARTS = 8  # for each requested point
+_MOST_CLOUDS, _LEAST_HITS = 24, 4
 _REACH = 12.0
 
 
@@ -22,12 +25,72 @@ _REACH = 12.0
 class JointDensity:
     pdf: Floats  # NaN where the Jacobian vanishes
     branches: Ints  # how many solutions were found; with none, the density is 0
+    incomplete: Bools  # where the search ended while it still found new ones
 
 
 def joint_density(
     quantities: Sequence[LimitState], at: Floats, rng: np.random.Generator
 ) -> JointDensity:
-    """Newton's method starts from the best of a cloud of runs, which all the points share."""
+    """Newton's method starts from the best of a cloud of runs, which all the points share.
+
+    New clouds follow until each solution has been found often: so long as one is found seldom,
+    another may never have been (Good 1953).
+    """
+    cloud, values = _cloud(quantities, rng)
+    scales = np.subtract(*np.quantile(values, [0.7, 0.3], axis=0))
+    scales[scales == 0] = 1.0
+    branches = [_Branches(np.empty((0, cloud.shape[1]))) for _ in at]
+    open_ = np.arange(len(at))
+    for round_ in range(_MOST_CLOUDS):
+        try:
+            cloud, values = _cloud(quantities, rng) if round_ else (cloud, values)
+            misses = np.sqrt(squared_distances(at[open_] / scales, values / scales))
+            targets, starts = _starts(cloud, misses)
+            solver = _Newton(quantities, at[open_[targets]], scales)
+            u, solved = solver.solve(cloud[starts])
+            for target, point in zip(open_[targets[solved]], u[solved], strict=True):
+                branches[target].count(point)
+            _add_densities(branches, solver)
+        except BudgetExhausted:
+            if not round_:
+                raise
+            break
+        open_ = np.flatnonzero([not each.is_complete() for each in branches])
+        if len(open_) == 0:
+            break
+    pdf, counts = [sum(each.pdfs) for each in branches], [len(each.pdfs) for each in branches]
+    return JointDensity(np.array(pdf, float), np.array(counts), np.isin(range(len(at)), open_))
+
+
+@dataclass
+class _Branches:
+    """The solutions for one point, how often each was found, and what it adds to the density."""
+
+    u: Floats
+    hits: list[int] = field(default_factory=list)
+    pdfs: list[float] = field(default_factory=list)
+
+    def count(self, point: Floats) -> None:
+        if len(same := np.flatnonzero(np.abs(self.u - point).max(axis=1) < 1e-3)):
+            self.hits[same[0]] += 1
+        else:
+            self.u = np.vstack([self.u, point])
+            self.hits.append(1)
+
+    def is_complete(self) -> bool:
+        seldom = np.array(self.pdfs)[np.array(self.hits) < _LEAST_HITS]
+        return not seldom.sum() > 1e-3 * sum(self.pdfs)
+
+
+def _add_densities(branches: Sequence[_Branches], solver: "_Newton") -> None:
+    """Of the new solutions, in one batch."""
+    new = [each.u[len(each.pdfs) :] for each in branches]
+    pdfs = iter(solver.densities(np.vstack(new)).tolist())
+    for each, u in zip(branches, new, strict=True):
+        each.pdfs += islice(pdfs, len(u))
+
+
+def _cloud(quantities: Sequence[LimitState], rng: np.random.Generator) -> tuple[Floats, Floats]:
     g = quantities[0]
     half = 1.8 * rng.standard_normal((12 * g.dimension, g.dimension))
     cloud = np.vstack([half, -half])
@@ -35,24 +98,7 @@ def joint_density(
     works = np.isfinite(values).all(axis=1)
     if works.mean() < 0.5:
         g.joint_values(quantities, cloud)  # shows the user why
-    cloud, values = cloud[works], values[works]
-    scales = np.subtract(*np.quantile(values, [0.7, 0.3], axis=0))
-    scales[scales == 0] = 1.0
-    targets, starts = _starts(cloud, np.sqrt(squared_distances(at / scales, values / scales)))
-
-    solver = _Newton(quantities, at[targets], scales)
-    u, solved = solver.solve(cloud[starts])
-    pdf, branches = np.zeros(len(at)), np.zeros(len(at), dtype=int)
-    distinct = [
-        row
-        for row in np.flatnonzero(solved)
-        if not (solved & (targets == targets[row]) & (np.abs(u - u[row]).max(axis=1) < 1e-3))[
-            :row
-        ].any()
-    ]
-    np.add.at(pdf, targets[distinct], solver.densities(u[distinct]))
-    np.add.at(branches, targets[distinct], 1)
-    return JointDensity(pdf, branches)
+    return cloud[works], values[works]
 
 
 def _starts(cloud: Floats, misses: Floats) -> tuple[Ints, Ints]:

@@ -248,3 +248,16 @@ def test_joint_density_of_dependent_responses():
 def test_bad_input(keys, message):
     with pytest.raises(InputError, match=message):
         run(normals(5), **{"quantity": "x1", **keys})
+
+
+def test_a_joint_density_finds_all_its_branches():
+    keys = {"quantity": ["x1**2", "x2**2", "x3**2"], "at": [[1, 1, 1]]}
+    result = run(normals(3), **keys)
+    assert result.details["joint_density"]["pdf"] == pytest.approx([stats.chi2(1).pdf(1) ** 3])
+    assert not result.warnings
+    assert codes(run(normals(3), max_evaluations=300, **keys)) == ["many_branches"]
+
+
+def test_the_search_for_a_level_that_is_never_met_ends():
+    result = run(normals(2), quantity="2 + sin(9 * x1 * x2 + x1)", at=[0])
+    assert result.density.cdf == [0] and result.evaluations < 2500
