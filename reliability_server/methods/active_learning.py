@@ -15,8 +15,9 @@ from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.evaluation.runs import BudgetExhausted
 from reliability_server.methods.options import SamplingOptions
 from reliability_server.results import Result, no_answer
-from reliability_server.surrogates.assessment import assess, opposite
+from reliability_server.surrogates.assessment import CERTAIN_FAILURE, Assessment, assess, opposite
 from reliability_server.surrogates.learning import MOST_INPUTS, Learner
+from reliability_server.surrogates.population import DOUBT
 
 _MOST_RUNS = 2000  # Kriging's cost grows as the cube of this
 _ALMOST_CERTAIN = 0.9
@@ -51,41 +52,42 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
     survival = Learner(opposite(g), rng, options.batch_size)
     survival.run(learner.points)
     finished = survival.learn(options.target_cov, end - g.runs.evaluations)
-    return _turned(_conclude(survival, finished, options, rng))
+    result = _conclude(survival, finished, options, rng, "the chance of survival")
+    return _turned(result, finished and survival.cloud.probability(DOUBT) < 1e-16)
 
 
-def _turned(result: Result) -> Result:
+def _turned(result: Result, certain: bool) -> Result:
     """The result for -G, as one for G."""
     fit = {key: [-value for value in values] for key, values in result.details["fit"].items()}
     known: dict[str, Any] = {
         "details": {**result.details, "fit": fit},
         "explanation": result.explanation[1:],
     }
+    if result.pf is None and certain:
+        known |= {"approximation": "Kriging", "warnings": (CERTAIN_FAILURE,)}
+        return Result(status="converged", pf=1.0, interval=(1.0, 1.0), **known)
     if result.pf is None or result.beta is None or result.interval is None or result.cov is None:
         message = (
             "Failure is almost certain, and the chance of survival could not be found. Check the "
             "limit state's sign and units: failure is a value <= 0."
         )
-        return no_answer("certain_failure", message, **known)
+        return no_answer(CERTAIN_FAILURE.code, message, **known)
     pf, (low, high) = 1 - result.pf, result.interval
     turned = replace(result, pf=pf, beta=-result.beta, cov=result.cov * result.pf / pf)
     return replace(turned, interval=(1 - high, 1 - low), history=None, **known)
 
 
 def _conclude(
-    learner: Learner, finished: bool, options: Options, rng: np.random.Generator
+    learner: Learner, finished: bool, options: Options, rng: np.random.Generator, what: str = "Pf"
 ) -> Result:
-    g = learner.g
     found, known = assess(learner, min(options.target_cov / 8, 0.01), rng), _record(learner)
+    if found is None and learner.values.min() <= 0 and not finished:
+        return no_answer("poor_fit", _poor_fit(learner, found, what), **known)
     if found is None:
         return no_answer("no_failure", _no_failure(learner), **known)
     warnings = _doubts(learner)
-    if not finished:
-        message = (
-            f"After {g.runs.evaluations:,} runs the surrogate is still unsure: Pf is near "
-            f"{found.pf:.2g}, and may be off by more than the interval shows. The limit state "
-            "may have kinks, jumps or noise. Raise max_evaluations, or use auto."
-        )
+    if not finished or found.missed > options.target_cov * found.pf:
+        message = _poor_fit(learner, found, what)
         if found.cov > _WORST_COV:
             return no_answer("poor_fit", message, **known)
         warnings.insert(0, Notice("poor_fit", message))
@@ -93,11 +95,27 @@ def _conclude(
         status="converged",
         pf=found.pf,
         beta=-float(ndtri(found.pf)) if found.pf < 1 else None,
+        approximation="Kriging",
         cov=found.cov,
         interval=found.interval,
         importance=found.importance,
         warnings=warnings,
         **known,
+    )
+
+
+def _poor_fit(learner: Learner, found: Assessment | None, what: str) -> str:
+    if len(learner.found) or found is None:
+        failed = learner.found if len(learner.found) else learner.points[learner.values <= 0]
+        return (
+            f"The model has a failure mode, {np.linalg.norm(failed, axis=1).min():.1f} standard "
+            "deviations out or nearer, that the surrogate cannot follow well. Use auto; or give "
+            "each mode its own response, and take their min in the limit state."
+        )
+    return (
+        f"After {learner.g.runs.evaluations:,} runs the surrogate is still unsure: {what} is near "
+        f"{found.pf:.2g}, and may be off by more than the interval shows. The limit state "
+        "may have kinks, jumps or noise. Raise max_evaluations, or use auto."
     )
 
 

@@ -16,7 +16,7 @@ from reliability_server.design_points.point import norm
 from reliability_server.evaluation.limit_state import LimitState
 from reliability_server.results import Result, no_answer
 from reliability_server.surrogates.applying import design_point_of, sampled_pf, second_order
-from reliability_server.surrogates.assessment import Opinion, second_opinion
+from reliability_server.surrogates.assessment import CERTAIN_FAILURE, Opinion, second_opinion
 from reliability_server.surrogates.experiments import (
     Experiments,
     NoSurface,
@@ -25,6 +25,8 @@ from reliability_server.surrogates.experiments import (
 )
 
 _LONGEST_MOVE = 6.0  # of the centre, in standard deviations
+_CERTAIN = -8.3  # the beta below which Pf rounds to 1
+_OUT_OF_REACH = 38.0  # and that beyond which it rounds to 0
 _DOUBTFUL, _USELESS = 1.2, 5.0  # factors on Pf: a warning, and no answer
 
 
@@ -70,6 +72,9 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
         _adapt(experiments, options, steps)
     except NoSurface as error:
         return no_answer("no_surface", str(error), **_record(steps))
+    likely = np.linalg.norm(experiments.points, axis=1) < -_CERTAIN
+    if steps[-1].point.beta < _CERTAIN and (experiments.values[likely] <= 0).all():
+        return _certain_failure(experiments, steps, options, rng)
     if options.scheme == "iterated" and not _settled(steps, options.tolerance):
         message = (
             f'The surfaces had not settled after {len(steps)} steps. Try scale = "log", a '
@@ -88,7 +93,7 @@ def run(g: LimitState, options: Options, rng: np.random.Generator) -> Result:
 def _adapt(experiments: Experiments, options: Options, steps: list[Step]) -> None:
     centre: Floats = np.zeros(experiments.g.dimension)
     most = {"single": 1, "bucher_bourgund": 2}.get(options.scheme, options.max_iterations)
-    while len(steps) < most and not _settled(steps, options.tolerance):
+    while len(steps) < most and not (_settled(steps, options.tolerance) or _hopeless(steps)):
         spread = options.spread[min(len(steps), len(options.spread) - 1)]
         surface = experiments.surfaces(centre, spread)[0]
         polynomial = surface.regression.polynomial
@@ -124,19 +129,52 @@ def _settled(steps: list[Step], tolerance: float) -> bool:
     return abs(last.beta - before.beta) < tolerance and norm(last.u - before.u) < tolerance**0.5 * 2
 
 
+def _hopeless(steps: list[Step]) -> bool:
+    """Whether the limit state is out of reach, and the last move brought it little nearer."""
+    betas = [abs(step.point.beta) for step in steps[-2:]]
+    return len(betas) == 2 and betas[1] > max(_OUT_OF_REACH, 0.8 * betas[0])
+
+
+def _certain_failure(
+    experiments: Experiments, steps: list[Step], options: Options, rng: np.random.Generator
+) -> Result:
+    """Neither the surface nor a run survives within reach. The checks look further."""
+    known = _record(steps)
+    opinion = _opinion(experiments, 1.0, options, rng)
+    if opinion and opinion.factor > _USELESS:
+        message = "The surface fails everywhere, but the model may not. Use active_learning."
+        return no_answer("poor_fit", message, **known)
+    return Result(
+        status="converged",
+        pf=1.0,
+        beta=steps[-1].point.beta if _settled(steps, options.tolerance) else None,
+        approximation="response surface",
+        interval=opinion.interval if opinion else None,
+        warnings=(CERTAIN_FAILURE,),
+        **known,
+    )
+
+
+def _opinion(
+    experiments: Experiments, pf: float, options: Options, rng: np.random.Generator
+) -> Opinion | None:
+    checks = 30 + experiments.g.dimension if options.checks is None else options.checks
+    return second_opinion(experiments.g, pf, experiments.points, checks, rng) if checks else None
+
+
 def _conclude(
     experiments: Experiments, steps: list[Step], options: Options, rng: np.random.Generator
 ) -> Result:
     g, step, known = experiments.g, steps[-1], _record(steps)
     point, polynomial = step.point, step.surface.regression.polynomial
-    checks = 30 + g.dimension if options.checks is None else options.checks
 
     def model(u: Floats) -> Floats:
         return step.surface.scaled(g.values(u, trial=True))
 
     pf = float(ndtr(-point.beta))
     if options.then == "sampling":
-        pf = sampled_pf(polynomial, point, model if checks else None, options.target_cov, rng)
+        confirm = None if options.checks == 0 else model
+        pf = sampled_pf(polynomial, point, confirm, options.target_cov, rng)
     elif options.then == "sorm":
         curved = second_order(polynomial, point, rng)
         if curved.pf is None:
@@ -146,7 +184,7 @@ def _conclude(
         message = f"The surface's design point, at beta = {point.beta:.3g}, is far from its runs."
         return no_answer("poor_fit", f"{message} Iterate, or use active_learning.", **known)
 
-    opinion = second_opinion(g, pf, experiments.points, checks, rng) if checks else None
+    opinion = _opinion(experiments, pf, options, rng)
     # Without one, the run at the design point must do: it shifts beta by the gap.
     shifted = log_ndtr(-abs(point.beta + step.gap)) - log_ndtr(-abs(point.beta))
     factor = opinion.factor if opinion else float(np.exp(min(abs(shifted), 50)))

@@ -17,10 +17,12 @@ from reliability_server.sampling.importance import ImportanceSampler
 from reliability_server.sampling.mixture import Mixture
 from reliability_server.sampling.plain import PlainSampler
 from reliability_server.sampling.sampler import Sampler
+from reliability_server.surrogates.assessment import CERTAIN_FAILURE
 from reliability_server.surrogates.stand_in import Function, stand_in
 
 CHECKS = 16  # true runs on the polynomial's limit surface, beside the one at its design point
 _MOST_SAMPLES = 400_000
+_FURTHEST = 37.0  # beyond it a normal tail is no longer a float
 _LARGE_SHIFT = 0.05  # in beta
 _LARGE_FACTOR = 1.2  # on Pf
 
@@ -42,6 +44,8 @@ def reliability_of(
     scout.run(0.1, most=20_000)
     starts = sorted(scout.failures.points, key=norm)[:3]
     points = find_design_points(surrogate, rng, starts=starts).points
+    if scout.estimate().pf == 1 and not (points and points[0].beta > -_FURTHEST):
+        return no_answer(CERTAIN_FAILURE.code, CERTAIN_FAILURE.message)
     if not points:
         return no_answer(
             "no_failure",

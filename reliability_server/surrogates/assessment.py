@@ -1,18 +1,27 @@
 """Pf of a learner's surrogate with its error; and the same as a second opinion on a polynomial."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from protocol.arrays import Floats
+from protocol.model import Notice
+from reliability_server.evaluation.chain import Evaluated
+from reliability_server.evaluation.failed_runs import FailedRuns
 from reliability_server.evaluation.limit_state import LimitState
+from reliability_server.probability.space import Space
 from reliability_server.sampling.importance import ImportanceSampler
 from reliability_server.surrogates.choosing import furthest_from
 from reliability_server.surrogates.learning import MOST_INPUTS, Learner
 from reliability_server.surrogates.stand_in import stand_in
 
 _MOST_EARLIER_RUNS = 150  # and two for each input
+CERTAIN_FAILURE = Notice(
+    "certain_failure",
+    "Failure is as good as certain. Check the limit state's sign and units: failure is a value "
+    "<= 0.",
+)
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,7 @@ class Assessment:
     interval: tuple[float, float]  # 95 %
     cov: float
     importance: dict[str, float] | None
+    missed: float  # about the probability of the regions that the model has and the surrogate lacks
 
 
 def assess(learner: Learner, sampling_cov: float, rng: np.random.Generator) -> Assessment | None:
@@ -38,9 +48,11 @@ def assess(learner: Learner, sampling_cov: float, rng: np.random.Generator) -> A
         return None
     sampled = 2.5 * found.error / found.pf
     down, up = math.hypot(1 - low / middle, sampled), math.hypot(high / middle - 1, sampled)
+    missed = learner.missed()
+    up += missed / found.pf
     interval = max(found.pf * (1 - down), 0.0), min(found.pf * (1 + up), 1.0)
     importance = sampler.failures.importance(learner.g.space)
-    return Assessment(found.pf, interval, (down + up) / 3.92, importance)
+    return Assessment(found.pf, interval, (down + up) / 3.92, importance, missed)
 
 
 @dataclass(frozen=True)
@@ -80,4 +92,17 @@ def second_opinion(
 
 def opposite(g: LimitState) -> LimitState:
     """It fails where `g` does not."""
-    return g.quantity(f"-({g.definition.formula.text})")
+    turned = g.quantity(f"-({g.definition.formula.text})")
+    return replace(turned, failed_runs=_Turned(g.failed_runs))
+
+
+class _Turned(FailedRuns):
+    """A failed run that counts as a failure of G is none of -G."""
+
+    def __init__(self, own: FailedRuns) -> None:
+        super().__init__(own.reading)
+        self.own = own
+
+    def settle(self, found: Evaluated, points: Floats, space: Space) -> Floats:
+        values = self.own.settle(found, points, space)
+        return np.where(np.isnan(found.values), -values, values)

@@ -11,6 +11,7 @@ from reliability_server.surrogates.covariance import squared_distances
 from reliability_server.surrogates.population import Cloud
 
 _CANDIDATES = 250
+_ON_EDGE = 0.1  # standard deviations from the limit state
 _COVERED = np.cos(np.radians(33))  # a run at this angle from a direction stands for it
 
 
@@ -82,9 +83,10 @@ def most_telling(
 def audits(
     classifier: Classifier, cloud: Cloud, runs: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Probable points of the surrogate's limit state, as far as can be from every run.
+    """Probable points of the surrogate's limit state, on the stretches that have no run.
 
     A smooth kernel can be sure of a stretch that no run is near, and `most_telling` never asks.
+    Runs on either side of a stretch do not vouch for it: G may bend sharply between them.
     """
     failing = cloud.points[resample(cloud.weights * (cloud.scores <= 0), 40 + count, rng)]
     means = classifier.mean(runs)
@@ -95,7 +97,26 @@ def audits(
 
     zeros = np.zeros(len(failing))
     edge = between(bisect(lambda share: -classifier.mean(between(share)), zeros, zeros + 1))
-    return furthest_from(runs, edge, count)
+    step = outwards(runs, _ON_EDGE)
+    on_edge = (classifier.mean(runs - step) > 0) != (classifier.mean(runs + step) > 0)
+    return _most_covering(runs[on_edge], edge, count)
+
+
+def outwards(u: Floats, length: float) -> Floats:
+    return np.asarray(length * u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), length))
+
+
+def _most_covering(runs: Floats, candidates: Floats, count: int) -> Floats:
+    """Those that most shorten the way from all the candidates to their nearest run."""
+    among = squared_distances(candidates, candidates)
+    left = squared_distances(candidates, runs).min(axis=1, initial=among.max() + 1)
+    chosen: list[int] = []
+    for _ in range(count):
+        totals = np.minimum(among, left).sum(axis=1)
+        totals[chosen] = np.inf
+        chosen.append(int(totals.argmin()))
+        left = np.minimum(left, among[chosen[-1]])
+    return candidates[chosen]
 
 
 def furthest_from(runs: Floats, candidates: Floats, count: int) -> Floats:

@@ -120,7 +120,7 @@ class Experiments:
         self.design = options.design or ("axial" if axial_serves else "d_optimal")
         self._cube = design_points(self.design, self.shape, dimension, rng)
         self.points: Floats = np.empty((0, dimension))
-        self._values: Floats = np.empty((0, len(functions)))
+        self.values: Floats = np.empty((0, len(functions)))
         self._gradients: Floats = np.empty((0, len(functions), dimension * self.with_gradients))
 
     def run(self, u: Floats) -> Floats:
@@ -135,7 +135,7 @@ class Experiments:
                 "A run of the design failed or gave an infinite value, and no polynomial passes "
                 "through that. Lower spread, or use auto."
             )
-        self.points, self._values = np.vstack([self.points, u]), np.vstack([self._values, values])
+        self.points, self.values = np.vstack([self.points, u]), np.vstack([self.values, values])
         self._gradients = np.vstack([self._gradients, gradients])
         return values
 
@@ -150,7 +150,7 @@ class Experiments:
         rows = rows[np.sort(np.unique(self.points[rows], axis=0, return_index=True)[1])]
         surfaces = []
         for index in range(len(self.functions)):
-            values, gradients = self._values[rows, index], self._gradients[rows, index]
+            values, gradients = self.values[rows, index], self._gradients[rows, index]
             scale = self._scale(index, values)
             slopes = gradients * scale.slope(values)[:, None]
             usable = self.with_gradients and np.isfinite(slopes).all()
@@ -162,7 +162,7 @@ class Experiments:
         if self.options.scale == "linear":
             return Plain()
         if self.options.shift is None:
-            return likeliest_logarithm(self.points, self._values[:, function])
+            return likeliest_logarithm(self.points, self.values[:, function])
         scale = Logarithmic(self.options.shift)
         if (outside := np.isnan(scale.apply(values))).any():
             raise NoSurface(

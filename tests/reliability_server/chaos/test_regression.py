@@ -179,3 +179,8 @@ def test_the_budget_is_kept(budget):
 def test_galerkin_without_a_model_names_the_scheme_to_use():
     with pytest.raises(InputError, match=r'analyses\[0\].scheme: .* use scheme = "regression"'):
         chaos(normals(1), quantity="u1", scheme="galerkin")
+
+
+def test_certain_failure_is_not_called_no_failure():
+    result = analyse(normals(1) | {"limit_states": {"g": "u1 - 5000"}}, {"method": "chaos"})
+    assert codes(result) == ["certain_failure"] and result.mean == pytest.approx(-5000)

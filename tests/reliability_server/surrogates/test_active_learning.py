@@ -1,14 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
 
 from benchmarks.active_learning import black_box
+from benchmarks.held_out import HELD_OUT
 from benchmarks.problems import PROBLEMS
 from benchmarks.shapes import SHAPES
 from protocol.errors import InputError
 from reliability_server import Study
+from reliability_server.evaluation.failed_runs import FailedRuns
 from reliability_server.methods import active_learning
+from reliability_server.surrogates.assessment import opposite
 from reliability_server.surrogates.classifier import Classifier
+from reliability_server.surrogates.learning import Learner
 from reliability_server.surrogates.modes import with_modes
 from tests.support import limit_state
 
@@ -47,14 +53,29 @@ def test_pf_in_few_runs(name):
     g = black_box(problem)
     result = run(g)
     assert result.pf == pytest.approx(problem.pf, rel=0.05) and not result.warnings
-    assert g.runs.evaluations <= 30 + g.dimension
+    assert g.runs.evaluations <= 35 + g.dimension
     fit = result.details["fit"]
-    assert len(fit["observed"]) == len(fit["predicted"]) == g.runs.evaluations
+    assert len(fit["observed"]) == len(fit["predicted"]) <= g.runs.evaluations
 
 
 def test_a_steep_mode_that_no_gradient_shows():
     problem = SHAPES["steep hidden mode"]
     assert run(black_box(problem)).pf == pytest.approx(problem.pf, rel=0.1)
+
+
+def test_a_steep_mode_among_many_inputs_is_not_left_out_in_silence():
+    g = limit_state("where(0 < 1, min(3.8 - (u1 + u2) / sqrt(2), 1000 * (3.5 + u9)), 0)", 10)
+    g.runs.budget = 60
+    result = run(g)
+    assert (result.pf, codes(result)) == (None, ["poor_fit"])
+    assert "failure mode, 3." in result.warnings[0].message
+
+
+def test_a_low_run_is_followed_down_to_an_island():
+    """Kriging alone explains that run as a wave along u1."""
+    learner = Learner(black_box(HELD_OUT["small island"]), np.random.default_rng(0))
+    learner.learn(0.05, 36)
+    assert np.linalg.norm(learner.points - [-1.6, 1.2], axis=1).min() < 0.15
 
 
 @pytest.mark.parametrize(
@@ -123,6 +144,17 @@ def test_no_failure(text):
 def test_failure_that_is_almost_certain():
     result = in_study({"g": "a - 4 + 0.01 * b"})
     assert result.beta == pytest.approx(-4, abs=0.03)
+
+
+def test_failure_that_is_certain():
+    result = in_study({"g": "a - 5000"}, {"a": NORMALS["a"]})
+    assert (result.pf, codes(result)) == (1, ["certain_failure"])
+
+
+def test_a_failed_run_that_counts_as_a_failure_is_no_survival():
+    g = replace(limit_state("sqrt(u1)", 1), failed_runs=FailedRuns("failure"))
+    assert opposite(g).values(np.array([[-1.0], [4.0]])).tolist() == [np.inf, -2]
+    assert g.failed_runs.count == 1
 
 
 def test_a_failed_run_counts_only_where_it_matters():

@@ -134,7 +134,7 @@ def test_an_origin_that_fails():
 
 @pytest.mark.parametrize(
     ("text", "keys"),
-    [("1 + 0 * u1", {}), ("u1 - 5000", {}), ("3 - u1", {"scale": "log", "shift": -1})],
+    [("1 + 0 * u1", {}), ("3 - u1", {"scale": "log", "shift": -1})],
 )
 def test_no_surface(text, keys):
     assert codes(run(black_box(text, 1), **keys)) == ["no_surface"]
@@ -194,3 +194,17 @@ def test_impossible_designs_are_refused(dimension, keys, message):
     with pytest.raises(InputError, match=message):
         run(g, **keys)
     assert g.runs.evaluations == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "pf", "code"),
+    [
+        ("u1 - 5000", 1, "certain_failure"),
+        ("max(u1 - 5000, -1e4 * (3 + u2))", None, "poor_fit"),
+        ("5000 - u1", None, "no_surface"),
+    ],
+)
+def test_a_limit_state_out_of_reach(text, pf, code):
+    g = black_box(text, 2)
+    result = run(g)
+    assert (result.pf, codes(result)) == (pf, [code]) and g.runs.evaluations < 50
