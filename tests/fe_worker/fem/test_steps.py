@@ -37,19 +37,17 @@ STEPWISE, ROUGH = ["stepwise_model"], ["step_in_formula"]
         ([0, "c", 2], "where(x < c, 1, 2)", []),
     ],
 )
-@pytest.mark.parametrize("key", ["young", "pressure"])
-def test_only_a_jump_that_moves_through_the_mesh_is_stepwise(lines, formula, codes, key):
-    given = {"young": "0", "pressure": "1", key: formula}
+def test_only_a_jump_that_moves_through_the_mesh_is_stepwise(lines, formula, codes):
     description = Solver(
         {"E": 10.0, "twin": 10.0, "b": 1.0, "shift": 0.0},
         {"S": 1.0},
         {"c": 1.0},
         physics="plane_strain",
         mesh={"x": lines, "y": [0, 0.01]},
-        materials=[{"young": f"1 + {given['young']}", "poisson": 0}],
+        materials=[{"young": f"1 + {formula}", "poisson": 0}],
         supports=[{"on": "bottom", "fix": "all"}],
-        loads=[{"on": "top", "pressure": given["pressure"]}],
+        loads=[{"on": "top", "pressure": formula}],
         responses={"r": {"displacement": "y", "at": [0, 0.01]}},
     ).description
-    assert [notice.code for notice in description.warnings] == codes
+    assert [notice.code for notice in description.warnings] == 2 * codes  # modulus and load
     assert bool(description.gradients) == (codes != STEPWISE)
