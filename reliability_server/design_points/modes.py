@@ -34,7 +34,10 @@ def modes_of(g: LimitState) -> list[LimitState]:
 def points_of_modes(
     terrain: Terrain, settings: Settings, known: Sequence[DesignPoint], radius: Callable[[], float]
 ) -> Iterator[DesignPoint]:
-    """A search of each mode that may come within `radius`, and has no `known` point yet."""
+    """A search of each mode that may come within `radius`, and has no `known` point yet.
+
+    One that did not converge is given only if it met failure, at the nearest such point.
+    """
     if not (modes := modes_of(terrain.g)):
         return
     terrain.orient(with_gradient=True)
@@ -53,14 +56,20 @@ def points_of_modes(
             return
         elif plane.usable:
             # A mode that steepens on the way is nearer than its plane.
-            start = radius() * plane.normal
-            far = bool(known) and plane.distance > _OUT_OF_SIGHT * radius()
-            if far or terrain.joint_values([part], start[None])[0, 0] > _FALLEN * plane.value:
+            if known and plane.distance > _OUT_OF_SIGHT * radius():
                 continue
-        point = Search(terrain.of(mode), settings, known, restarts=int(start is None)).run(start)
+            # Two runs, since a small region may lie short of the further one.
+            along = np.outer([0.7, 1], radius() * plane.normal)
+            if terrain.joint_values([part], along).min() > _FALLEN * plane.value:
+                continue
+        own = terrain.of(mode)
+        point = Search(own, settings, known, restarts=1).run(start)
         if point.status == "budget":
             raise Stopped("budget")
-        yield point
+        if point.converged:
+            yield point
+        elif point.status != "known" and (failure := own.nearest_beyond()) is not None:
+            yield replace(point, u=failure)
 
 
 def _planes(

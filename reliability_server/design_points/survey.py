@@ -117,17 +117,25 @@ class Surveyor:
             raise Stopped("budget")
         return point.converged and self._keep(point)
 
-    def search_modes(self, most: int = MOST_POINTS) -> None:
-        """Each mode's own design point is one of G, unless another mode fails there already."""
+    def search_modes(self, most: int = MOST_POINTS) -> list[Floats]:
+        """Each mode's own design point is one of G, unless another mode fails there already.
+
+        Gives the near failures of the modes that have none.
+        """
+        failures = []
         for point in points_of_modes(self.terrain, self.settings, self.points, self._radius):
             if len(self.points) >= most:
                 raise Stopped("budget")
-            if point.converged and (point.beta <= self._radius() or not self.points):
-                whole = self.terrain.values(point.u[None])[0]
-                if whole >= point.value - self.settings.tolerance * norm(point.gradient):
-                    self._keep(point)
-                else:
-                    self.search(point.u)
+            if self.points and norm(point.u) > self._radius():
+                continue
+            whole = self.terrain.values(point.u[None])[0]
+            if not point.converged:
+                failures.append(point.u)
+            elif whole >= point.value - self.settings.tolerance * norm(point.gradient):
+                self._keep(point)
+            else:
+                self.search(point.u)
+        return failures
 
     def _keep(self, point: DesignPoint) -> bool:
         apart = max(0.05, 3 * self.settings.tolerance, 3 * point.accuracy**0.5) * abs(point.beta)

@@ -98,7 +98,9 @@ class Scout:
     def search_modes(self) -> None:
         """Each of a system's or a formula's modes of failure on its own."""
         try:
-            self._surveyor.search_modes(_MOST_REGIONS)
+            self._trace(
+                np.reshape(self._surveyor.search_modes(_MOST_REGIONS), (-1, self.g.dimension))
+            )
         except Stopped:
             self.cut_short = True
 

@@ -25,6 +25,12 @@ def test_a_mode_that_steepens_is_not_judged_by_its_plane():
     assert run(g).beta == pytest.approx(4, abs=1e-3)
 
 
+def test_an_island_that_levels_off_is_not_overshot():
+    island = "sqrt((u2 + 2.2)**2 + (u3 + 2.2)**2) - 0.4"
+    g = limit_state(f"min(3.7 - u1, 1e3 * (1 - exp(-({island}) / 2)))", 3)
+    assert run(g).beta == pytest.approx(2.2 * 2**0.5 - 0.4, abs=1e-3)
+
+
 def test_a_mode_whose_nearest_point_another_covers_adds_no_design_point():
     result = run(limit_state("min(3 - u1, 1e3 * (3.3 - u1 - 0.1 * u2))", 2))
     assert [point["beta"] for point in result.details["design_points"]] == pytest.approx([3])
