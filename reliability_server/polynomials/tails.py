@@ -17,10 +17,12 @@ from reliability_server.sampling.importance import ImportanceSampler
 from reliability_server.sampling.mixture import Mixture
 from reliability_server.sampling.plain import PlainSampler
 from reliability_server.sampling.sampler import Sampler
+from reliability_server.surrogates import lookout
 from reliability_server.surrogates.assessment import CERTAIN_FAILURE
 from reliability_server.surrogates.stand_in import Function, stand_in
 
 CHECKS = 16  # true runs on the polynomial's limit surface, beside the one at its design point
+_CORNERS = 12  # more true runs, where the budget allows, for a mode that the polynomial lacks
 _MOST_SAMPLES = 400_000
 _FURTHEST = 37.0  # beyond it a normal tail is no longer a float
 _LARGE_SHIFT = 0.05  # in beta
@@ -69,6 +71,8 @@ def reliability_of(
     picked = rng.choice(sampler.failures.points, CHECKS, p=weights / weights.sum())
     check = _check(g, surrogate, np.vstack([nearest.u, _onto_surface(surrogate, picked)]))
     low, high = _corrected(estimate.pf, estimate.interval, check)
+    missed = 0.0 if likely else _missed(g, polynomial, -float(ndtri(estimate.pf)), rng)
+    high = min(high + missed, 1.0)
     result = Result(
         status="converged",
         pf=estimate.pf,
@@ -81,11 +85,23 @@ def reliability_of(
         explanation=(
             f"Beta is FORM's on the polynomial, and Pf comes from {sampler.samples:,} samples of "
             f"it. The interval allows for the polynomial's error at {CHECKS} points of its limit "
-            "surface, but not for a failure mode that it lacks.",
+            "surface, but not for a failure mode that no run has felt.",
         ),
         details={"u": nearest.u.tolist(), "beta_shift": check.at_design_point},
     )
-    return _with_doubts(result, g, nearest, check)
+    result = _with_doubts(result, g, nearest, check)
+    if missed > (_LARGE_FACTOR - 1) * estimate.pf and abs(check.at_design_point) <= _LARGE_SHIFT:
+        message = "The true model has a failure mode that the polynomial lacks. Use auto."
+        return replace(result, warnings=(Notice("wrong_tail", message),))
+    return result
+
+
+def _missed(g: LimitState, polynomial: Function, beta: float, rng: np.random.Generator) -> float:
+    """Roughly the probability of a failure region that far runs meet, and the polynomial lacks."""
+    u = lookout.corners(g.dimension, polynomial, max(beta, 1.3) + 1, _CORNERS, rng)[: g.remaining]
+    leads = u[g.values(u, trial=True) <= 0] if len(u) else u
+    points = [lookout.inwards(g, lead, polynomial, g.remaining) for lead in leads[:2]]
+    return max((lookout.left_out(point, polynomial, rng) for point in points), default=0.0)
 
 
 def _onto_surface(surrogate: LimitState, u: Floats) -> Floats:

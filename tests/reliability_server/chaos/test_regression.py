@@ -184,3 +184,10 @@ def test_galerkin_without_a_model_names_the_scheme_to_use():
 def test_certain_failure_is_not_called_no_failure():
     result = analyse(normals(1) | {"limit_states": {"g": "u1 - 5000"}}, {"method": "chaos"})
     assert codes(result) == ["certain_failure"] and result.mean == pytest.approx(-5000)
+
+
+def test_a_mode_that_the_sample_never_met():
+    g = "min(3.8 - u1, 1000 * (3.5 + u6)) + 0 * (u2 + u3 + u4 + u5)"
+    result = analyse(normals(6) | {"limit_states": {"g": g}}, {"method": "chaos", "samples": 12})
+    assert result.details["validation_error"] < 1e-12 and codes(result) == ["wrong_tail"]
+    assert result.interval[1] > 3.05e-4  # the two tails
