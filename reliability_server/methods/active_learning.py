@@ -82,12 +82,12 @@ def _conclude(
 ) -> Result:
     found, known = assess(learner, min(options.target_cov / 8, 0.01), rng), _record(learner)
     if found is None and learner.values.min() <= 0 and not finished:
-        return no_answer("poor_fit", _poor_fit(learner, found, what), **known)
+        return no_answer("poor_fit", _poor_fit(learner, found, options, what), **known)
     if found is None:
         return no_answer("no_failure", _no_failure(learner), **known)
     warnings = _doubts(learner)
     if not finished or found.missed > options.target_cov * found.pf:
-        message = _poor_fit(learner, found, what)
+        message = _poor_fit(learner, found, options, what)
         if found.cov > _WORST_COV:
             return no_answer("poor_fit", message, **known)
         warnings.insert(0, Notice("poor_fit", message))
@@ -104,13 +104,18 @@ def _conclude(
     )
 
 
-def _poor_fit(learner: Learner, found: Assessment | None, what: str) -> str:
+def _poor_fit(learner: Learner, found: Assessment | None, options: Options, what: str) -> str:
     if len(learner.found) or found is None:
         failed = learner.found if len(learner.found) else learner.points[learner.values <= 0]
         return (
             f"The model has a failure mode, {np.linalg.norm(failed, axis=1).min():.1f} standard "
             "deviations out or nearer, that the surrogate cannot follow well. Use auto; or give "
             "each mode its own response, and take their min in the limit state."
+        )
+    if found.cov <= options.target_cov:
+        return (
+            f"The {learner.g.runs.evaluations:,} runs ended before the surrogate had been checked "
+            "for other failure regions. Raise max_evaluations."
         )
     return (
         f"After {learner.g.runs.evaluations:,} runs the surrogate is still unsure: {what} is near "

@@ -53,6 +53,9 @@ class Part:
         else:
             self.best = self.best.on_runs(points, values)
 
+    def mean(self, u: Floats) -> Floats:
+        return self.best.scale.undo(self.best.kriging.mean(u))
+
     def score(self, u: Floats) -> Floats:
         mean, std = self.best.kriging.predict(u)
         least = np.maximum(np.abs(mean) / _LARGEST_SCORE, 1e-300)
@@ -77,8 +80,7 @@ class Classifier:
         return score, np.asarray((scores == score[:, None]).argmax(axis=1))
 
     def mean(self, u: Floats) -> Floats:
-        means = [part.best.scale.undo(part.best.kriging.mean(u)) for part in self.parts]
-        return self.combine(np.column_stack(means))
+        return self.combine(np.column_stack([part.mean(u) for part in self.parts]))
 
     def leave_one_out(self) -> Floats:
         means = [part.best.scale.undo(part.best.kriging.leave_one_out()[0]) for part in self.parts]

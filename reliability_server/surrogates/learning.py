@@ -51,6 +51,8 @@ class Learner:
         few = g.dimension <= _FEW_INPUTS
         self._probes_left = 4 + 2 * g.dimension if few else 8
         self._looks = [self._gaps if few else self._behind_corners, self._depths]  # still to make
+        if len(self.classifier.parts) > 1:
+            self._looks.insert(0, self._untried_parts)
         self._descents: Floats = np.empty((0, g.dimension))  # the runs of those made
         self._descents_left = _MOST_LEADS
 
@@ -120,6 +122,13 @@ class Learner:
             return False
         self.run(u, exploring=True)
         return True
+
+    def _untried_parts(self) -> Floats:
+        """Kriging can be too sure that a part is safe, well beyond the last of its runs."""
+        parts, reach = self.classifier.parts, self._beta + 1.5
+        u = np.vstack([lookout.untried(self.points, part.mean, reach) for part in parts])
+        self._afford(len(u))
+        return u
 
     def _gaps(self) -> Floats:
         count = self._whole_batches(_GAPS)

@@ -65,6 +65,16 @@ def depths(runs: Floats, failed: Floats, mean: Function, count: int) -> Floats:
     return furthest_from(runs, u[mean(u) <= 0], count)
 
 
+def untried(runs: Floats, mean: Function, reach: float) -> Floats:
+    """Where the tangent plane at the origin fails, if within `reach` and no run has gone so far."""
+    values = mean(0.5 * np.vstack([np.eye(runs.shape[1]), -np.eye(runs.shape[1])]))
+    gradient = np.subtract(*np.split(values, 2))
+    plane = Plane(0 * gradient, float(values.mean()), gradient)
+    if plane.usable and 0 < plane.gap < reach and (runs @ plane.normal).max() < 0.8 * plane.gap:
+        return plane.gap * plane.normal[None]
+    return runs[:0]
+
+
 def hollows(runs: Floats, mean: Function, failures: Floats) -> Floats:
     """The safe runs from which the surrogate rises on the way to all `failures`, lowest first."""
     values, shares = mean(runs), np.linspace(0.05, 0.95, 10)[:, None, None, None]

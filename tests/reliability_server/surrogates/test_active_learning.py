@@ -15,6 +15,7 @@ from reliability_server.methods import active_learning
 from reliability_server.surrogates.assessment import opposite
 from reliability_server.surrogates.classifier import Classifier
 from reliability_server.surrogates.learning import Learner
+from reliability_server.surrogates.lookout import untried
 from reliability_server.surrogates.modes import with_modes
 from tests.support import limit_state
 
@@ -172,3 +173,11 @@ def test_a_failed_run_counts_only_where_it_matters():
 def test_too_many_inputs_are_refused():
     with pytest.raises(InputError, match="at most 200 inputs"):
         run(limit_state("3 - u1", 201))
+
+
+def test_a_part_is_run_where_it_fails_unless_a_run_was_near():
+    def mean(u):
+        return 1e6 * (4 - u[:, 1])
+
+    assert untried(np.eye(3), mean, 5) == pytest.approx(np.array([[0, 4, 0]]))
+    assert len(untried(3.5 * np.eye(3), mean, 5)) == len(untried(np.eye(3), mean, 3)) == 0
