@@ -31,8 +31,15 @@ def fingerprint_of(
 
 
 def _outline(basis: FieldBasis) -> list[Any]:
-    arrays = (basis.mean, basis.modes, basis.table, basis.scaling)
-    return [basis.map, *(_sketch(array) for array in arrays if array is not None)]
+    """A sketch sees only an array's largest entries, so a table is freed of units and tails."""
+    outline: list[Any] = [basis.map, _sketch(basis.mean), _sketch(basis.modes)]
+    if basis.table is not None:
+        knots, values = basis.table[:2]
+        unit = float(np.abs(np.interp([-1, 1], knots, values)).max()) or 1.0
+        outline += [f"{unit:.8e}", _sketch(knots), _sketch(np.arcsinh(values / unit))]
+        if basis.scaling is not None:
+            outline.append(_sketch(basis.scaling / np.array([[unit], [1.0]])))
+    return outline
 
 
 def _sketch(array: Floats) -> list[Any]:

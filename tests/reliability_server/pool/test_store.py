@@ -20,6 +20,7 @@ from reliability_server.pool.store import store as store_module
 from reliability_server.pool.store.stored_model import StoredModel
 from reliability_server.progress import Progress
 from tests.pool_support import Diary, posix_only
+from tests.reliability_server.fields.sites import expand, grid
 
 X = np.random.default_rng(0).normal(size=(500, 2))
 
@@ -269,6 +270,27 @@ def test_the_fingerprint_sees_all_but_the_last_digits_of_a_field():
         of(loaded=replace(loaded, description=replace(loaded.description, version="2.21"))),
     ]
     assert len(set(different)) == len(different)
+
+
+@pytest.mark.parametrize(
+    ("keys", "change"),
+    [
+        ({"distribution": "gamma", "mean": 1e-12, "cov": 0.2}, {"mean": 1.001e-12}),
+        ({"distribution": "gamma", "mean": 1e-12, "cov": 0.2}, {"cov": 0.2001}),
+        ({"distribution": "frechet", "shape": 4, "scale": 5}, {"location": 0.01}),
+        ({"distribution": "frechet", "shape": 4, "scale": 5, "lower": 1}, {"lower": 3}),
+        (
+            {"distribution": "gumbel", "mean": "1e-12 * x", "std": 1e-12},
+            {"mean": "1e-12 * (2 - x)"},
+        ),
+        ({"distribution": "gumbel", "mean": "1e12 * x", "std": 1e11}, {"std": "1e11 * x"}),
+    ],
+)
+def test_the_fingerprint_sees_a_tabulated_field_whatever_its_units_and_tails(keys, change):
+    site = grid([0, 1, 2])
+    loaded = Loaded(1, Description((), ("r",), {"f": site}), "skfem 1", {})
+    first, second = (expand(site, length=9, **own).bases for own in (keys, keys | change))
+    assert fingerprint_of({}, loaded, first) != fingerprint_of({}, loaded, second)
 
 
 def test_a_changed_model_reuses_nothing_and_destroys_nothing(tmp_path):
