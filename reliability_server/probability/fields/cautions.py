@@ -16,6 +16,7 @@ _WIDEST_CELL = 0.5  # in correlation lengths (Der Kiureghian & Ke 1988)
 _COARSE_SHARE = 0.1  # of the region, so that a few large cells far away pass
 _LIKELY = 1e-5  # a chance, at one point, that is comparable to usual failure probabilities
 _LARGE_ERROR = 0.3
+_MISSED = 0.5  # of the variance at one point; at an error of 5 %, a solid's corners lack 0.3
 
 
 def variance_error(name: str, table: FieldTable, modes: Modes) -> Iterator[Notice]:
@@ -38,6 +39,20 @@ def variance_error(name: str, table: FieldTable, modes: Modes) -> Iterator[Notic
         f"The field {name} has a mean variance error of {reached}, so results may miss part of "
         f"its effect. {remedy}",
     )
+
+
+def missed_part(name: str, region: Region, variance: Floats, modes: Modes) -> Iterator[Notice]:
+    """A mean error hides a small part that lies apart, and the response may hang on that part."""
+    missed = variance - np.einsum("pt,pt->p", modes.values, modes.values)
+    worst = int(np.argmax(missed))
+    if missed[worst] > _MISSED + 2 * modes.error:
+        place = ", ".join(f"{along:g}" for along in region.points[worst])
+        yield Notice(
+            "field_variance_error",
+            f"The field {name} lacks {100 * missed[worst]:.0f} % of its variance at ({place}), "
+            f"though only {100 * modes.error:.2g} % on average. If that part matters, give more "
+            "terms or a lower max_error, or give it a field of its own.",
+        )
 
 
 def coarse_mesh(name: str, region: Region) -> Iterator[Notice]:

@@ -74,6 +74,7 @@ def expand_fields(
                 laws[name], modes[name] = law, _modes_of(name, group, law, variance)
                 bases[name] = field.translation.basis(mean, modes[name].values)
                 warnings += cautions.variance_error(name, field.table, modes[name])
+                warnings += cautions.missed_part(name, field.region, variance, modes[name])
                 warnings += cautions.coarse_mesh(name, field.region)
                 warnings += cautions.negative_values(name, field.table, bases[name])
     faults.raise_if_any()
