@@ -211,13 +211,20 @@ class LimitState:
             points,
             found.values,
             wanted,
-            above=self.points(u, scheme.step),
-            below=self.points(u, -scheme.step) if scheme.central else None,
+            above=self._beside(u, points, scheme.step),
+            below=self._beside(u, points, -scheme.step) if scheme.central else None,
         )
         rows, moved = np.nonzero(wanted)
         known = found.gradients[rows, :, moved]
         found.gradients[rows, :, moved] = np.where(missing[rows, :, moved], derivatives, known)
         return found
+
+    def _beside(self, u: Floats, points: Floats, step: float) -> Floats:
+        """Rounding swallows a short step in an input whose scatter is tiny beside its size."""
+        moved = self.points(u, step)
+        if (lost := np.abs(moved - points) < 1e-14 * np.abs(points)).any():
+            moved[lost] = self.points(u, np.sign(step) * max(abs(step), 0.01))[lost]
+        return moved
 
     def _fallback_message(self, wanted: Bools) -> str:
         places: dict[str, int | slice] = {**self.chain.column, **self.space.fields}

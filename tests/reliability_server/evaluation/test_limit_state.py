@@ -42,6 +42,12 @@ def test_an_input_that_the_model_does_not_take_costs_no_difference():
     assert g.runs.evaluations == 2
 
 
+def test_a_difference_is_not_rounded_away_beside_a_large_mean():
+    model = FunctionModel({"r": lambda a: 3 * (a - 1e12)}, ["a"], False, Progress())
+    g = limit_state("r", Space({"a": Normal(1e12, 2)}), model=model)
+    assert g.gradients(np.zeros((1, 1)))[1][0] == pytest.approx([6])
+
+
 def test_a_point_is_run_once():
     calls = []
     g = black_box("r", r=lambda a: calls.append(a) or a)
