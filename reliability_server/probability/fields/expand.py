@@ -72,9 +72,9 @@ def expand_fields(
             with faults, _about(name):
                 mean, variance = law.moments(name, field.region.points)
                 laws[name], modes[name] = law, _modes_of(name, group, law, variance)
-                bases[name] = field.translation.basis(mean, modes[name].values)
                 warnings += cautions.variance_error(name, field.table, modes[name])
                 warnings += cautions.missed_part(name, field.region, variance, modes[name])
+                bases[name] = field.translation.basis(mean, modes[name].values)  # scales them
                 warnings += cautions.coarse_mesh(name, field.region)
                 warnings += cautions.negative_values(name, field.table, bases[name])
     faults.raise_if_any()

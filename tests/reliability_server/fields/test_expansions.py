@@ -260,13 +260,13 @@ def codes(site, **keys):
 def test_a_small_part_that_the_terms_leave_out_is_named():
     line = grid([*np.linspace(0, 10, 11), 50, 50.2])
     apart = part_of(line, line.cells != 10)
-    keys = {"correlation": "squared_exponential", "length": 4}
+    keys = {"correlation": "squared_exponential", "length": 4, "std": 0.1}
     (notice,) = expand(apart, **keys).warnings
     assert (
         notice.code == "field_variance_error" and "100 % of its variance at (50." in notice.message
     )
     assert codes(apart, max_error=0.01, **keys) == []
-    assert np.sum(modes_of(apart, max_error=0.01, **keys)[-1] ** 2) == pytest.approx(1, abs=0.01)
+    assert np.sum(modes_of(apart, max_error=0.01, **keys)[-1] ** 2) == pytest.approx(0.01, 0.01)
 
 
 def test_warnings():
