@@ -51,7 +51,7 @@ class FieldBasis:
     mean: Floats  # (points,)
     modes: Floats  # (points, terms)
     map: Literal["identity", "exp", "table"] = "identity"
-    table: Floats | None = None  # (2, knots): rising arguments and their values, joined by lines
+    table: Floats | None = None  # (3, knots): rising arguments, and the map's values and slopes
     scaling: Floats | None = None  # (2, points): an offset and a factor on the table's values
 
     @property
@@ -71,14 +71,27 @@ class FieldBasis:
             return argument, argument
         if self.table is None:
             return argument, np.broadcast_to(1.0, argument.shape)
-        knots, values = self.table
-        piece = np.clip(np.searchsorted(knots, argument) - 1, 0, len(knots) - 2)
-        slopes = (np.diff(values) / np.diff(knots))[piece]
-        mapped = values[piece] + slopes * (argument - knots[piece])
+        mapped, slopes = _read_table(self.table, argument)
         if self.scaling is None:
             return mapped, slopes
         offset, factor = self.scaling
         return offset + factor * mapped, factor * slopes
+
+
+def _read_table(table: Floats, argument: Floats) -> tuple[Floats, Floats]:
+    """Hermite's cubics, since second-order methods would take a knot's kink for curvature."""
+    knots, values, slopes = table
+    within = np.clip(argument, knots[0], knots[-1])
+    left = np.searchsorted(knots[1:-1], within)
+    start, value, slope = knots[left], values[left], slopes[left]
+    width, offset = knots[1:][left] - start, within - start
+    secant, t = (values[1:][left] - value) / width, offset / width
+    cubic = slope + slopes[1:][left] - 2 * secant
+    square = secant - slope - cubic
+    return (
+        value + offset * (slope + t * (square + t * cubic)),
+        (slope + t * (2 * square + 3 * t * cubic)) * (within == argument),
+    )
 
 
 @dataclass(frozen=True)

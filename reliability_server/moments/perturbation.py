@@ -17,8 +17,7 @@ from reliability_server.probability import normal
 from reliability_server.probability.marginals import Normal
 from reliability_server.probability.space import Space
 
-# In standard deviations. A much smaller step would feel the knots of a tabulated field.
-_STEP = 0.02
+_STEP = 0.02  # in standard deviations
 _MOST_INPUTS = {True: 1000, False: 300}  # for second order, with and without exact gradients
 
 

@@ -124,8 +124,8 @@ class Translation:
 
     def _tabulated(self) -> Floats:
         with np.errstate(all="ignore"):
-            values = self.marginal.to_physical(_KNOTS.copy())
-        knots, values = _KNOTS[np.abs(values) < 1e150], values[np.abs(values) < 1e150]
-        # Level ends keep the field within its bounds, however far out the table is read.
-        knots = np.concatenate([knots[:1] - 1, knots, knots[-1:] + 1])
-        return np.array([knots, np.pad(values, 1, mode="edge")])
+            values, slopes = self.marginal.to_physical(_KNOTS.copy()), self.marginal.slope(_KNOTS)
+        knots, values, slopes = np.array([_KNOTS, values, slopes])[:, np.abs(values) < 1e150]
+        # Within three secants each cubic rises, and so keeps the bounds (Fritsch & Carlson 1980).
+        secants = np.pad(np.diff(values) / np.diff(knots), 1)
+        return np.array([knots, values, np.fmin(slopes, 3 * np.minimum(secants[:-1], secants[1:]))])

@@ -43,8 +43,19 @@ def test_any_marginal(keys, exact):
     basis = expand(LINE, **keys, **SMOOTH).bases["f"]
     expected = exact.ppf(stats.norm.cdf(z))
     assert at_levels(basis, z) == pytest.approx(np.outer(expected, np.ones(40)), rel=2e-5)
-    far = basis.values(np.outer([-60, 60], np.eye(basis.terms)[0]))
+    far = basis.values(np.outer(np.linspace(-60, 60, 1001), np.eye(basis.terms)[0]))
+    assert (np.diff(far, axis=0) >= -1e-15 * np.abs(far[1:])).all()
     assert (exact.support()[0] <= far).all() and (far <= exact.support()[1]).all()
+
+
+@pytest.mark.parametrize("z", [-3.0007, 0.0, 0.0011, 2.5])
+def test_a_tabulated_field_has_the_curvature_of_its_map(z):
+    """SORM takes differences over steps far smaller than the table's."""
+    keys = {"distribution": "lognormal", "log_mean": 0, "log_std": 0.4, "location": 2}
+    basis = expand(LINE, length=1e30, **keys).bases["f"]
+    values, slopes = basis.values_and_slopes(np.array([[z], [z + 1e-5]]) / basis.modes[0])
+    assert values[0] == pytest.approx(2 + np.exp(0.4 * z), rel=1e-12)
+    assert (slopes[1] - slopes[0]) / 1e-5 == pytest.approx(0.16 * np.exp(0.4 * z), rel=1e-4)
 
 
 @pytest.mark.parametrize(
