@@ -185,14 +185,21 @@ class Inputs:
 
 
 def _site(patches: Sequence[Patch], shape: Shape, body: Sequence[Patch], axes: int) -> FieldSite:
-    """The patches of the highest dimension make the region; the others only ride on it."""
+    """The patches of the highest dimension make the region. Others ride on it, or else join it."""
     dimension = max(patch.element.dimension for patch in patches)
     leading = [patch for patch in patches if patch.element.dimension == dimension]
     measures = {
         p: p.weights(shape).value if dimension else _shares(p, shape, body) for p in leading
     }
-    slight = 1e-9 * min(measure.min() for measure in measures.values())
-    weights = [measures.get(patch, np.full(patch.size, slight)) for patch in patches]
+    sizes, covered = np.concatenate([*measures.values()]), np.zeros(len(shape.mesh.points), bool)
+    for patch in leading:
+        covered[patch.nodes] = True
+    for patch in (patch for patch in patches if patch not in measures):
+        riding = covered[patch.nodes].all(axis=1).repeat(len(patch.element.weights))
+        # Each point apart counts for enough that the terms cannot leave them all out.
+        share = sizes.sum() / max(np.count_nonzero(~riding), 1)
+        measures[patch] = np.where(riding, 1e-9 * sizes.min(), share / 4)
+    weights = [measures[patch] for patch in patches]
     per_cell = np.concatenate([np.full(len(p.nodes), len(p.element.weights)) for p in patches])
     corners = np.vstack([shape.points.value[patch.nodes.ravel(), :axes] for patch in patches])
     return FieldSite(

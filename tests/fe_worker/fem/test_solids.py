@@ -164,6 +164,24 @@ def test_a_field_is_asked_for_at_the_integration_points_of_its_region():
     assert site.weights @ site.points**2 == pytest.approx([2 * 64 / 3, 4 * 8 / 3])
 
 
+def test_an_edge_weighs_in_a_field_only_where_it_lies_apart_from_the_fields_cells():
+    site = Solver(
+        fields={"E": 5.0},
+        physics="plane_strain",
+        mesh={"x": [0, 1, 9], "y": [0, 1]},
+        materials=[
+            {"on": {"x": [0, 1]}, "young": "E", "poisson": 0},
+            {"on": {"x": [1, 9]}, "young": 1, "poisson": 0},
+        ],
+        supports=[{"on": "bottom", "fix": ["x", "y"]}],
+        loads=[{"on": ["left", "right"], "pressure": "E"}],
+        responses={"u": {"displacement": "x", "at": [9, 1]}},
+    ).description.fields["E"]
+    x = site.points[:, 0]
+    edges = [site.weights[np.isclose(x, place)].sum() for place in (0, 9)]
+    assert edges == pytest.approx([0, 0.25], abs=1e-8)
+
+
 def test_an_extreme_over_sides_covers_them_all_though_they_enclose_a_corner_cell():
     values = Solver(
         physics="heat",
