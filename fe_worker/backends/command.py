@@ -117,10 +117,10 @@ class CommandBackend(ProgramBackend):
         )
 
     def _program_digest(self) -> str:
-        """Python differs from machine to machine; then the script that it runs is what counts."""
+        """With the files that arguments name by a full path. Python itself differs by machine."""
         python = self.program.name.startswith("python")
-        programs = map(Path, self.table.command[1:2]) if python else [self.program]
-        return "".join(digest(path) for path in programs if path.is_absolute())
+        paths = [*([] if python else [self.program]), *map(Path, self.table.command[1:])]
+        return "".join(digest(p) for p in paths if p.is_absolute() and os.path.isfile(p))
 
     def _read_template(self, context: Context, target: str, name: str) -> list[Passage]:
         if not stays_inside(target):

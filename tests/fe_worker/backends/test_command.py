@@ -191,8 +191,9 @@ def test_a_program_beside_the_study_takes_arguments_with_no_shell(tmp_path, star
     assert run(made, 4).values.tolist() == [[8, 9]]
 
 
-def test_an_installed_program_that_changes_gets_another_version(tmp_path, start):
-    table = TABLE | {"command": [sys.executable, str(tmp_path / "solver.py")]}
+@pytest.mark.parametrize("flags", [[], ["-u"]])
+def test_an_installed_program_that_changes_gets_another_version(flags, tmp_path, start):
+    table = TABLE | {"command": [sys.executable, *flags, str(tmp_path / "solver.py")]}
     made = [start(table, prepare(tmp_path, body), **NAMES) for body in ("1", "2", "1")]
     first, second, third = (each.description.version for each in made)
     assert first == third != second
