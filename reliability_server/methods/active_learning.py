@@ -22,6 +22,7 @@ from reliability_server.surrogates.population import DOUBT
 _MOST_RUNS = 2000  # Kriging's cost grows as the cube of this
 _ALMOST_CERTAIN = 0.9
 _WORST_COV = 0.3  # beyond it, an unfinished surrogate gives no answer
+_TRUSTED_INPUTS = 20  # beyond, the runs are too few to show Kriging where a curvature differs
 
 
 class Options(SamplingOptions):
@@ -129,10 +130,23 @@ def _doubts(learner: Learner) -> list[Notice]:
     if learner.values.min() > 0.01 * np.median(learner.values) > 0:
         message = "No run failed or came near, so Pf rests on extrapolation. Check it with auto."
         doubts.append(Notice("extrapolation", message))
+    if learner.g.dimension > _TRUSTED_INPUTS and not _on_a_plane(learner):
+        message = (
+            f"G is curved and has {learner.g.dimension} inputs and field terms. With so many, the "
+            "surrogate's interval is often too narrow. Check Pf with auto."
+        )
+        doubts.append(Notice("many_inputs", message))
     if len(learner.skipped):
         message = f"{len(learner.skipped)} exploring runs gave no value, and were left out."
         doubts.append(Notice("skipped_runs", message))
     return doubts
+
+
+def _on_a_plane(learner: Learner) -> bool:
+    """Whether one plane gives all the runs, to a thousandth of a standard deviation."""
+    terms = np.column_stack([np.ones(len(learner.points)), learner.points])
+    plane = np.linalg.lstsq(terms, learner.values, rcond=None)[0]
+    return bool(np.abs(terms @ plane - learner.values).max() <= 1e-3 * np.linalg.norm(plane[1:]))
 
 
 def _no_failure(learner: Learner) -> str:

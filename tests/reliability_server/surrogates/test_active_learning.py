@@ -170,6 +170,13 @@ def test_a_failed_run_counts_only_where_it_matters():
     assert counted.pf is None or counted.pf == pytest.approx(ndtr(-2) + ndtr(-3), rel=0.25)
 
 
+@pytest.mark.parametrize(("bend", "warned"), [(0, []), (0.05, ["many_inputs"])])
+def test_a_curved_limit_state_of_many_inputs_is_not_trusted(bend, warned):
+    variables = {f"x{i}": NORMALS["a"] for i in range(21)}
+    result = in_study({"g": f"3 - x0 - {bend} * x1**2"}, variables)
+    assert result.status == "converged" and codes(result) == warned
+
+
 def test_too_many_inputs_are_refused():
     with pytest.raises(InputError, match="at most 200 inputs"):
         run(limit_state("3 - u1", 201))
